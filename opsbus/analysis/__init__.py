@@ -1,0 +1,1 @@
+"""The studies, as functions of a network and an operating point."""

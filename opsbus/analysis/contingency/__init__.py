@@ -1,0 +1,1 @@
+"""Full AC contingency analysis."""

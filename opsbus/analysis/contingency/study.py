@@ -1,0 +1,86 @@
+"""Every outage of a list, solved in this process or spread over a pool."""
+
+from collections.abc import Callable, Iterable
+from concurrent.futures import Executor
+from dataclasses import dataclass, field
+from functools import lru_cache
+
+import numpy as np
+
+from opsbus.analysis.contingency.assessment import Assessment
+from opsbus.analysis.contingency.batches import BatchSolver
+from opsbus.analysis.contingency.outcomes import Outcomes
+from opsbus.analysis.powerflow.layout import layout_of
+from opsbus.analysis.powerflow.solve import PowerFlow
+from opsbus.analysis.resident import held
+from opsbus.arrays import Ints
+from opsbus.grid.limits import RATING_TOLERANCE
+from opsbus.grid.network import Network, OperatingPoint, digest
+from opsbus.grid.outages import Criteria, Outage, list_outages
+
+# The same for any number of workers, so that results are too.
+JOB_SIZE = 512
+
+
+def assess(
+    base: PowerFlow,
+    criteria: Criteria,
+    *,
+    executor: Executor | None = None,
+    watch: float = -RATING_TOLERANCE,
+    progress: Callable[[int, int], None] = lambda done, total: None,
+) -> Assessment:
+    """Solve every outage. An executor's workers must hold the network (see `resident`).
+
+    Elements within `watch` of a limit, as a fraction of its scale, are recorded too.
+    """
+    outages = list_outages(base.topology, criteria.outages)
+    order = _neighbours_together(base.network, outages)
+    numbers = [order[first : first + JOB_SIZE] for first in range(0, len(order), JOB_SIZE)]
+    jobs = [[outages[k] for k in part.tolist()] for part in numbers]
+    limits = criteria.limits(base.network)
+
+    results: Iterable[Outcomes]
+    if executor is None:
+        solver = BatchSolver(base, limits.tightened(watch), q_limits=criteria.q_limits)
+        results = map(solver.solve, jobs, numbers)
+    else:
+        rules = Criteria((), criteria.q_limits, criteria.band_widening_pu)
+        remote = _RemoteBase(base.network.id, digest(base.point), rules, watch, base.point)
+        results = executor.map(remote.solve, jobs, numbers)
+    parts = []
+    for part in results:
+        parts.append(part)
+        progress(min(len(parts) * JOB_SIZE, len(outages)), len(outages))
+    return Assessment(base, limits, outages, Outcomes.joined(parts))
+
+
+def _neighbours_together(network: Network, outages: list[Outage]) -> Ints:
+    """Outages that are close in the order of elimination change the same few pivots."""
+    row_of = layout_of(network).row_of
+    branches = network.branches
+    branch_row = np.minimum(row_of[branches.from_bus], row_of[branches.to_bus]).tolist()
+    unit_row = (len(row_of) + row_of[network.generators.bus]).tolist()
+    rows = [branch_row[o.branches[0]] if o.branches else unit_row[o.generators[0]] for o in outages]
+    return np.argsort(rows, kind="stable")
+
+
+@dataclass(frozen=True)
+class _RemoteBase:
+    """A solved base case on its way to a worker, which factorises it once for all its jobs."""
+
+    model: str
+    point_digest: str
+    rules: Criteria
+    watch: float
+    point: OperatingPoint = field(compare=False)
+
+    def solve(self, outages: list[Outage], numbers: Ints) -> Outcomes:
+        return _solver_for(self).solve(outages, numbers)
+
+
+@lru_cache(maxsize=1)
+def _solver_for(remote: _RemoteBase) -> BatchSolver:
+    network, rules = held(remote.model), remote.rules
+    limits = rules.limits(network).tightened(remote.watch)
+    return BatchSolver(PowerFlow.at(network, remote.point), limits, q_limits=rules.q_limits)

@@ -1,0 +1,186 @@
+"""The power-flow equations, for one state or for a state in each lane.
+
+With T_ij = V_i·conj(Y_ij·V_j), the power that bus i injects is S_i = Σ_j T_ij. The unknowns are
+each bus's angle θ and the logarithm u of its voltage, so that
+
+    ∂S_i/∂θ_j = -j·T_ij + j·S_i·[i = j]          ∂S_i/∂u_j = T_ij + S_i·[i = j]
+
+Every bus has a 2×2 block whatever its kind. Where P or Q is free (the slack, a bus that holds its
+voltage, a dead bus) a mask turns that equation into "this unknown does not change". So lanes can
+differ in bus kinds and still share one pattern.
+"""
+
+from typing import NamedTuple
+
+from opsbus.analysis.powerflow.layout import Rows
+from opsbus.arrays import Bools, Floats, Ints
+from opsbus.numerics.block_lu import Pair, add_block, get_pair, set_pair
+from opsbus.numerics.compiling import inline, kernel
+from opsbus.numerics.lanes import filled, larger, load, store
+
+
+class Equations(NamedTuple):
+    g: Floats  # the admittance matrix, by entry
+    b: Floats
+    p: Floats  # scheduled injections, by bus
+    q: Floats
+    has_p: Floats  # 1 where the injection is held to its schedule, else 0
+    has_q: Floats
+
+
+class System(NamedTuple):
+    rows: Rows
+    shared: Equations
+    own: Equations
+    is_own: Bools  # by bus: its lanes differ, so its data is in `own`
+    voltage: Floats  # real and imaginary parts, by row
+
+
+@inline
+def plus_product(total: Pair, x: Pair, y: Pair) -> Pair:
+    """total + x·y, in complex numbers."""
+    return total[0] + x[0] * y[0] - x[1] * y[1], total[1] + x[0] * y[1] + x[1] * y[0]
+
+
+@inline
+def product(x: Pair, y: Pair) -> Pair:
+    return x[0] * y[0] - x[1] * y[1], x[0] * y[1] + x[1] * y[0]
+
+
+@inline
+def _power(voltage: Pair, current: Pair) -> Pair:
+    return product(voltage, (current[0], 0.0 - current[1]))
+
+
+@inline
+def _entries(rows: Rows, row: int) -> range:
+    return range(load(rows.start, row), load(rows.start, row + 1))
+
+
+@inline
+def _injection(rows: Rows, equations: Equations, voltage: Floats, row: int) -> Pair:
+    current = filled(voltage, 0.0), filled(voltage, 0.0)
+    for entry in _entries(rows, row):
+        admittance = load(equations.g, entry), load(equations.b, entry)
+        current = plus_product(current, admittance, get_pair(voltage, load(rows.column, entry)))
+    return _power(get_pair(voltage, row), current)
+
+
+@inline
+def _shortfall(rows: Rows, equations: Equations, voltage: Floats, row: int) -> Pair:
+    bus, (p, q) = load(rows.bus, row), _injection(rows, equations, voltage, row)
+    return (
+        (load(equations.p, bus) - p) * load(equations.has_p, bus),
+        (load(equations.q, bus) - q) * load(equations.has_q, bus),
+    )
+
+
+@kernel
+def mismatch(system: System, out: Floats, largest_squared: Floats) -> None:
+    """Scheduled less actual power, by row."""
+    rows, voltage = system.rows, system.voltage
+    largest = total = filled(voltage, 0.0)
+    for row in range(len(rows.bus)):
+        if load(system.is_own, load(rows.bus, row)):
+            p, q = _shortfall(rows, system.own, voltage, row)
+        else:
+            p, q = _shortfall(rows, system.shared, voltage, row)
+        set_pair(out, row, (p, q))
+        largest = larger(largest, larger(p * p, q * q))
+        total = total + (p + q)
+    store(largest_squared, 0, largest + 0.0 * total)  # a maximum can lose a NaN; a sum cannot
+
+
+@kernel
+def reactive_injections(system: System, wanted_rows: Ints, out: Floats) -> None:
+    rows, voltage = system.rows, system.voltage
+    for k, row in enumerate(wanted_rows):
+        if load(system.is_own, load(rows.bus, row)):
+            store(out, k, _injection(rows, system.own, voltage, row)[1])
+        else:
+            store(out, k, _injection(rows, system.shared, voltage, row)[1])
+
+
+@inline
+def _add_row(
+    rows: Rows, equations: Equations, voltage: Floats, row: int, values: Floats, sign: float
+) -> None:
+    bus, own_voltage = load(rows.bus, row), get_pair(voltage, row)
+    has_p, has_q = load(equations.has_p, bus), load(equations.has_q, bus)
+    total_p = total_q = filled(voltage, 0.0)
+    for entry in _entries(rows, row):
+        admittance = load(equations.g, entry), load(equations.b, entry)
+        p, q = _power(own_voltage, product(admittance, get_pair(voltage, load(rows.column, entry))))
+        total_p, total_q = total_p + p, total_q + q
+        block = has_p * q, has_p * p, 0.0 - has_q * p, has_q * q
+        add_block(values, load(rows.block, entry), block, sign)
+    diagonal = (
+        (1.0 - has_p) - has_p * total_q,
+        has_p * total_p,
+        has_q * total_p,
+        (1.0 - has_q) + has_q * total_q,
+    )
+    add_block(values, row, diagonal, sign)
+
+
+@kernel
+def add_jacobian(system: System, wanted_rows: Ints, values: Floats, sign: float) -> None:
+    """Add `sign` times these rows of the Jacobian to a block matrix."""
+    rows, voltage = system.rows, system.voltage
+    for row in wanted_rows:
+        if load(system.is_own, load(rows.bus, row)):
+            _add_row(rows, system.own, voltage, row, values, sign)
+        else:
+            _add_row(rows, system.shared, voltage, row, values, sign)
+
+
+@kernel
+def mark_neighbours(rows: Rows, wanted_rows: Ints, marks: Bools) -> None:
+    marks[:] = False
+    for row in wanted_rows:
+        for entry in _entries(rows, row):
+            marks[rows.column[entry]] = True
+
+
+@inline
+def _move(equations: Equations, bus: int, voltage: Pair, change: Pair) -> Pair:
+    # (1 + jh)/(1 - jh) turns by about 2h and keeps the magnitude exactly, with no sine or cosine.
+    half_turn = 0.5 * change[0] * load(equations.has_p, bus)
+    square = half_turn * half_turn
+    growth = (1.0 + change[1] * load(equations.has_q, bus)) / (1.0 + square)
+    return product(voltage, (growth * (1.0 - square), 2.0 * growth * half_turn))
+
+
+@kernel
+def move_voltages(system: System, step: Floats, length: Floats) -> None:
+    voltage, scale = system.voltage, load(length, 0)
+    for row in range(len(system.rows.bus)):
+        bus, (turn, growth) = load(system.rows.bus, row), get_pair(step, row)
+        change = scale * turn, scale * growth
+        if load(system.is_own, bus):
+            set_pair(voltage, row, _move(system.own, bus, get_pair(voltage, row), change))
+        else:
+            set_pair(voltage, row, _move(system.shared, bus, get_pair(voltage, row), change))
+
+
+@kernel
+def make_own(system: System, wanted_rows: Ints) -> None:
+    """Give each lane its own copy of these rows' data, unless it has one."""
+    shared, own = system.shared, system.own
+    for row in wanted_rows:
+        bus = system.rows.bus[row]
+        if not system.is_own[bus]:
+            system.is_own[bus] = True
+            store(own.p, bus, shared.p[bus])
+            store(own.q, bus, shared.q[bus])
+            store(own.has_p, bus, shared.has_p[bus])
+            store(own.has_q, bus, shared.has_q[bus])
+            for entry in _entries(system.rows, row):
+                store(own.g, entry, shared.g[entry])
+                store(own.b, entry, shared.b[entry])
+
+
+@kernel
+def copy_to_lanes(source: Floats, lanes: Floats) -> None:
+    for row in range(len(source)):
+        store(lanes, row, load(source, row))

@@ -1,0 +1,164 @@
+"""The power flow of one operating point."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from opsbus.analysis.powerflow.kernels import Equations
+from opsbus.analysis.powerflow.layout import layout_of
+from opsbus.analysis.powerflow.newton import Newton
+from opsbus.analysis.powerflow.reactive_limits import VoltageControl
+from opsbus.analysis.powerflow.start import HELD, linear_angles, smooth_magnitudes
+from opsbus.arrays import Complexes, Floats
+from opsbus.errors import NoSolutionError
+from opsbus.grid.admittance import Admittances, branch_admittances, branch_flows, bus_injections
+from opsbus.grid.findings import Violation
+from opsbus.grid.limits import Limits, monitored_values
+from opsbus.grid.network import Network, OperatingPoint
+from opsbus.grid.sharing import share_change, split_by_capacity, split_reactive
+from opsbus.grid.topology import Topology, find_topology
+
+AT_LIMIT = 1e-6  # per unit
+COLLAPSED_VM = 0.05  # V = 0 solves the equations of a bus without load, but is no grid state
+
+
+@dataclass(frozen=True, eq=False)
+class PowerFlow:
+    """A solved state. Dead buses are at zero voltage, and units that do not run at zero output."""
+
+    topology: Topology
+    point: OperatingPoint
+    admittances: Admittances
+    iterations: int
+
+    @classmethod
+    def at(cls, network: Network, solved: OperatingPoint) -> "PowerFlow":
+        """For a point that is known to be a solution, such as one from another process."""
+        topology = find_topology(network, solved)
+        y = branch_admittances(network.branches, solved.tap_ratio, topology.in_service)
+        return cls(topology, solved, y, iterations=0)
+
+    @property
+    def network(self) -> Network:
+        return self.topology.network
+
+    @cached_property
+    def flows(self) -> Complexes:
+        return branch_flows(self.network.branches, self.admittances, self.point.voltage)
+
+    @property
+    def losses_mw(self) -> float:
+        return float(self.flows.real.sum() * self.network.base_mva)
+
+    @cached_property
+    def monitored(self) -> Floats:
+        return monitored_values(self.flows, self.point.vm, self.topology.energised)
+
+    def violations(self) -> list[Violation]:
+        return Limits.normal(self.network).violations(self.monitored)
+
+
+def solve_power_flow(network: Network, point: OperatingPoint, *, q_limits: bool) -> PowerFlow:
+    """Solve from the point's own voltages, or from a cold start if those lead nowhere."""
+    topology = find_topology(network, point)
+    if not topology.energised.any():
+        raise NoSolutionError("no part of the grid has a running generator that can supply it")
+    y = branch_admittances(network.branches, point.tap_ratio, topology.in_service)
+    try:
+        return solve_from(topology, point, y, q_limits=q_limits)
+    except NoSolutionError:
+        return solve_from(topology, _cold_start(topology, point), y, q_limits=q_limits)
+
+
+def solve_from(
+    topology: Topology, start: OperatingPoint, y: Admittances, *, q_limits: bool
+) -> PowerFlow:
+    newton, control = set_up(topology, start, y, q_limits=q_limits)
+    with np.errstate(all="ignore"):
+        converged = control.solve(newton, np.ones(1, bool))[0]
+    voltage = newton.voltage()[:, 0]
+    if not converged or abs(voltage[topology.energised]).min() < COLLAPSED_VM:
+        worst = topology.network.bus_label(newton.worst_bus())
+        raise NoSolutionError(
+            f"the power flow diverged after {newton.steps} iterations, "
+            f"with its largest mismatch at bus {worst}"
+        )
+    # Measured from the start, so that angles past 180° do not wrap.
+    va = (start.va + np.angle(voltage * np.exp(-1j * start.va))) * topology.energised
+    solved = _with_outputs(topology, replace(start, vm=abs(voltage), va=va), y)
+    return PowerFlow(topology, solved, y, newton.steps)
+
+
+def set_up(
+    topology: Topology, point: OperatingPoint, y: Admittances, *, q_limits: bool
+) -> tuple[Newton, VoltageControl]:
+    """The equations at a point. Units that it shows at a reactive limit start there."""
+    network, layout = topology.network, layout_of(topology.network)
+    control = _voltage_control(topology, point, q_limits)
+    pinned = control.pinned[:, 0]
+    holding = control.buses[pinned == 0]
+
+    p = network.at_buses(point.gen_p * topology.running) - point.load_p
+    q = fixed_reactive(topology, point)
+    limit = np.where(pinned > 0, control.q_high[:, 0], control.q_low[:, 0])
+    q[control.buses[pinned != 0]] = limit[pinned != 0]
+    has_p, has_q = (topology.energised & ~topology.slack) * 1.0, topology.energised * 1.0
+    has_q[holding] = 0
+    matrix = layout.admittance_matrix(y)
+    equations = Equations(matrix.real.copy(), matrix.imag.copy(), p, q, has_p, has_q)
+
+    vm = np.where(point.vm > 0, point.vm, 1.0)
+    vm[holding] = control.vm_set[pinned == 0, 0]
+    return Newton(layout, equations, vm * topology.energised * np.exp(1j * point.va)), control
+
+
+def fixed_reactive(topology: Topology, point: OperatingPoint) -> Floats:
+    """The reactive injection at each bus, apart from that of regulating units."""
+    fixed = topology.running & ~topology.regulating
+    return topology.network.at_buses(point.gen_q * fixed) - point.load_q
+
+
+def _voltage_control(topology: Topology, point: OperatingPoint, q_limits: bool) -> VoltageControl:
+    generators, units = topology.network.generators, np.flatnonzero(topology.regulating)
+    buses, row = np.unique(generators.bus[units], return_inverse=True)
+    vm_set = np.zeros(len(buses))
+    vm_set[row] = point.gen_vm[units]  # the last unit on a bus decides, as in MATPOWER
+
+    q, low, high = (
+        np.bincount(row, values[units]) - point.load_q[buses]
+        for values in (point.gen_q, generators.q_min, generators.q_max)
+    )
+    limited = ~topology.slack[buses] & q_limits
+    low, high = np.where(limited, low, -np.inf), np.where(limited, high, np.inf)
+    sag = np.where(point.vm[buses] > 0, vm_set - point.vm[buses], 0)
+    at_high, at_low = abs(q - high) < AT_LIMIT, abs(q - low) < AT_LIMIT
+    pinned = np.sign(sag).astype(np.int8) * np.where(sag > 0, at_high, at_low) * (abs(sag) > 1e-12)
+    return VoltageControl(buses, vm_set[:, None], low[:, None], high[:, None], pinned[:, None])
+
+
+def _with_outputs(topology: Topology, point: OperatingPoint, y: Admittances) -> OperatingPoint:
+    """Fill in what the solution asks of the slack and of the regulating units."""
+    network, generators = topology.network, topology.network.generators
+    flows = branch_flows(network.branches, y, point.voltage)
+    needed = bus_injections(network, flows, point.vm) + point.load_p + 1j * point.load_q
+
+    gen_p = point.gen_p * topology.running
+    for bus in np.flatnonzero(topology.slack):
+        units = topology.running & (generators.bus == bus)
+        gen_p = share_change(generators, gen_p, units, needed.real[bus] - gen_p[units].sum())
+    on_slack = topology.running & topology.slack[generators.bus]
+    gen_p = gen_p + split_by_capacity(network, on_slack, needed.real - network.at_buses(gen_p))
+    regulated = split_reactive(network, topology.regulating, needed.imag)
+    gen_q = np.where(topology.regulating, regulated, point.gen_q * topology.running)
+    return replace(point, gen_p=gen_p, gen_q=gen_q)
+
+
+def _cold_start(topology: Topology, point: OperatingPoint) -> OperatingPoint:
+    network = topology.network
+    control = _voltage_control(topology, point, q_limits=False)
+    vm, pull = np.ones(len(network.buses)), np.zeros(len(network.buses))
+    vm[control.buses], pull[control.buses] = control.vm_set[:, 0], HELD
+    vm = np.where(pull > 0, vm, smooth_magnitudes(topology, point, vm, pull))
+    injection = network.at_buses(point.gen_p * topology.running) - point.load_p
+    return replace(point, vm=vm, va=linear_angles(topology, point, injection))

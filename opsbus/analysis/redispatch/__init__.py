@@ -1,0 +1,1 @@
+"""Preventive redispatch: solve, run the contingencies, add the limits they break, repeat."""

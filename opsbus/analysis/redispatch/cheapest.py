@@ -1,0 +1,111 @@
+"""The `cost` objective: a sequence of AC optimal power flows with linearised outages.
+
+Ratings and voltage bands are soft, before and after outages, so a step always exists.
+"""
+
+from collections.abc import Iterable
+from dataclasses import replace
+
+import numpy as np
+
+from opsbus.analysis.opf.constraints import angle_limits, branch_ratings, power_balance, rated_ends
+from opsbus.analysis.opf.model import Model, cold_start
+from opsbus.analysis.opf.objectives import cost_of, fuel_cost
+from opsbus.analysis.opf.solve import solve_opf
+from opsbus.analysis.powerflow.solve import PowerFlow
+from opsbus.analysis.redispatch.outage_limits import outage_limits
+from opsbus.analysis.redispatch.sensitivities import Adjoint, Cut
+from opsbus.analysis.redispatch.trial import INTACT, Targets
+from opsbus.arrays import Floats
+from opsbus.errors import NoSolutionError
+from opsbus.grid.network import OperatingPoint
+from opsbus.grid.sharing import participation
+from opsbus.grid.topology import Topology
+from opsbus.numerics.interior_point import minimise
+from opsbus.numerics.problem import Constraint, Linear, Problem, Variables
+
+_ANY_VOLTAGE = (0.2, 2.0)  # hard bounds that only keep the equations meaningful
+_VOLTAGE_REACH = 0.2  # per unit, at a reach of 1
+
+
+class Cheapest:
+    precision = 1e-5
+
+    def __init__(self, topology: Topology) -> None:
+        self.topology = topology
+        generators, base = topology.network.generators, topology.network.base_mva
+        units = np.flatnonzero(topology.running & bool(generators.p_cost))
+        full_mw = participation(generators, topology.running) * base
+        spent = sum(abs(generators.p_cost[k](full_mw[k]) - generators.p_cost[k](0)) for k in units)
+        self.price = float(base * spent / full_mw.sum()) if spent else base
+
+    def restart(self) -> None:
+        """Steps do not depend on one another."""
+
+    def value(self, flow: PowerFlow) -> float:
+        return cost_of(flow) or 0.0
+
+    def propose(
+        self, now: Adjoint, targets: Targets, cuts: Iterable[Cut], reach: float
+    ) -> OperatingPoint:
+        model = _within_reach(Model.within_limits(self.topology, now.flow.point), reach)
+        return self._optimum(model, targets, *outage_limits(model, now, cuts, self.price))
+
+    def start(self, point: OperatingPoint, targets: Targets) -> OperatingPoint:
+        """The cheapest dispatch of the intact grid, or the closest to its limits if it has none."""
+        try:
+            return solve_opf(self.topology.network, point).flow.point
+        except NoSolutionError as error:
+            model = Model.within_limits(self.topology, cold_start(self.topology, point))
+            try:
+                return self._optimum(_within_reach(model, reach=1), targets, [], [])
+            except NoSolutionError:
+                raise error from None
+
+    def _optimum(
+        self, model: Model, targets: Targets, variables: list[Variables], limits: list[Constraint]
+    ) -> OperatingPoint:
+        normal, branches = targets.normal, len(model.network.branches)
+        penalties = self.price * targets.penalties(
+            targets.keys(INTACT, np.arange(len(normal.high)))
+        )
+        rating, live = normal.high[:branches], np.flatnonzero(model.topology.energised)
+        rated = model.terminals.branch[rated_ends(model, rating)]
+        band = normal.low[branches + live], normal.high[branches + live], penalties[branches + live]
+        problem = Problem(
+            variables=[*model.variables, *variables],
+            constraints=[
+                power_balance(model),
+                replace(branch_ratings(model, rating), penalty=penalties[rated] * rating[rated]),
+                replace(angle_limits(model), penalty=penalties.max()),
+                Constraint("voltage band", Linear.of(model.vm.at(live)), *band),
+                *limits,
+            ],
+            objective=fuel_cost(model),
+            typical_slope=10 * self.price,
+        )
+        optimum = minimise(problem)
+        return model.state(optimum.x, optimum.iterations).point
+
+
+def _within_reach(model: Model, reach: float) -> Model:
+    topology = model.topology
+    regulated = model.network.at_buses(topology.regulating) > 0
+    floating = topology.energised & ~regulated
+    low, high = np.where(floating, np.array(_ANY_VOLTAGE)[:, None], [model.vm.low, model.vm.high])
+    vm = replace(model.vm, low=low, high=high)
+    if reach >= 1:
+        return replace(model, vm=vm)
+    on_slack = topology.slack[model.network.generators.bus]
+    p_reach = np.where(on_slack, np.inf, reach * (model.p.high - model.p.low).clip(1e-6, 100))
+    vm_reach = np.where(regulated, reach * _VOLTAGE_REACH, np.inf)
+    return replace(model, p=_near_start(model.p, p_reach), vm=_near_start(vm, vm_reach))
+
+
+def _near_start(variables: Variables, distance: Floats) -> Variables:
+    centre = variables.start.clip(variables.low, variables.high)
+    low, high = (
+        variables.low.clip(min=centre - distance),
+        variables.high.clip(max=centre + distance),
+    )
+    return replace(variables, low=low, high=high)

@@ -1,0 +1,77 @@
+"""Chooses the limits after outages that a step must respect, and linearises them."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from opsbus.analysis.contingency.aftermath import Aftermath, find_aftermath, solve_alone
+from opsbus.analysis.powerflow.solve import PowerFlow
+from opsbus.analysis.redispatch.sensitivities import Adjoint, Cut
+from opsbus.analysis.redispatch.trial import CLOSE_ENOUGH, INTACT, Trial
+from opsbus.arrays import Ints
+from opsbus.errors import NoSolutionError
+from opsbus.grid.outages import Outage
+
+NEW_CUTS_A_ROUND = 200
+NEW_CUTS_AN_ELEMENT = 2
+BOTH_ENDS_UP_TO = 100  # keys; with more, a branch is held at its larger end alone
+# The shares of a diverged outage that are tried, to learn which limits give way first.
+PART_OUTAGES = (0.99, 0.95, 0.8, 0.5)
+
+
+def choose_more(trial: Trial, chosen: Ints) -> Ints:
+    """The keys to add: for each element, its worst outages that have no cut yet."""
+    keys, excess = trial.strains
+    outages, elements = trial.targets.split(keys)
+    fresh = np.flatnonzero((outages != INTACT) & ~np.isin(keys, chosen))
+    fresh = fresh[np.lexsort((-excess[fresh], elements[fresh]))]
+    rank = np.arange(len(fresh)) - np.searchsorted(elements[fresh], elements[fresh])
+    wanted = rank < np.where(excess[fresh] > CLOSE_ENOUGH, NEW_CUTS_AN_ELEMENT, 1)
+    fresh, rank = fresh[wanted], rank[wanted]
+    order = np.lexsort((-excess[fresh], rank, excess[fresh] <= CLOSE_ENOUGH))
+    return keys[fresh[order[:NEW_CUTS_A_ROUND]]]
+
+
+def make_cuts(
+    trial: Trial, outages: Sequence[Outage], keys: Ints, rescue: Ints, *, q_limits: bool
+) -> Iterator[Cut]:
+    """Cuts for `keys`, and cuts that lead the diverged outages in `rescue` towards a solution."""
+    targets, limits, base = trial.targets, trial.targets.after_outage, trial.flow
+    outage_of, element_of = targets.split(keys)
+    for outage in np.union1d(np.setdiff1d(outage_of, trial.diverged), rescue):
+        aftermath, partly = find_aftermath(base, outages[outage]), outage in rescue
+        if not (flow := _solved(base, aftermath, PART_OUTAGES if partly else (1,), q_limits)):
+            continue
+        elements = element_of[outage_of == outage]
+        if partly:
+            worst = np.argsort(-limits.excess(slice(None), flow.monitored))[:3]
+            elements = worst[limits.violated(worst, flow.monitored[worst])]
+        elements = elements[flow.monitored[elements] > 0]
+        after, penalties = (
+            Adjoint(flow, q_limits=q_limits),
+            targets.penalties(targets.keys(outage, elements)),
+        )
+        for element, penalty in zip(elements, penalties, strict=True):
+            ends = after.monitored(element)[: 2 if len(keys) <= BOTH_ENDS_UP_TO else 1]
+            for end in ends:
+                yield Cut(
+                    aftermath,
+                    after,
+                    end,
+                    limits.low[element],
+                    limits.high[element],
+                    penalty / len(ends),
+                )
+
+
+def _solved(
+    base: PowerFlow, aftermath: Aftermath, fractions: Sequence[float], q_limits: bool
+) -> PowerFlow | None:
+    only_branches = not (len(aftermath.lost_units) or len(aftermath.dead_buses))
+    for fraction in fractions:
+        if fraction == 1 or only_branches:
+            try:
+                return solve_alone(base, aftermath, q_limits=q_limits, fraction=fraction)
+            except NoSolutionError:
+                continue
+    return None

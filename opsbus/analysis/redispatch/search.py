@@ -1,0 +1,175 @@
+"""The search for a secure dispatch.
+
+Rounds of (linearise, optimise, run the contingencies) go on until the answer settles. Limits that
+are met at the start must stay met. Those that are passed are first eased as far as that takes
+little. If few are left, a second search tries to meet them at any price, and is kept if it leaves
+fewer faults.
+
+On a large grid the rounds run only a shortlist of outages. Every dispatch that the search returns
+has been through the whole list, and brings no new violation to the intact grid.
+"""
+
+import math
+from collections.abc import Iterable
+from concurrent.futures import Executor
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from opsbus.analysis.contingency.study import assess
+from opsbus.analysis.powerflow.solve import PowerFlow, solve_power_flow
+from opsbus.analysis.redispatch.cuts import choose_more, make_cuts
+from opsbus.analysis.redispatch.goal import Goal
+from opsbus.analysis.redispatch.sensitivities import Adjoint, Cut
+from opsbus.analysis.redispatch.trial import INTACT, Targets, Trial
+from opsbus.arrays import Ints
+from opsbus.errors import NoSolutionError
+from opsbus.grid.limits import Limits
+from opsbus.grid.outages import Criteria, list_outages
+from opsbus.grid.topology import Topology
+from opsbus.numerics.compiling import solver_clock
+
+NEAR_LIMIT = 0.03  # elements this close to a limit get a cut before they pass it
+LARGE = 1_000_000  # buses times outages
+ROUNDS_SMALL, ROUNDS_LARGE, PASSES_LARGE = 25, 3, 5
+PROGRESS = 0.02  # the share of the penalty that a round must remove to count as progress
+FEW_LEFT = 40  # limits; with more left, there is no hope of meeting all
+
+_NONE: Ints = np.zeros(0, np.int64)
+
+
+@dataclass(frozen=True)
+class Effort:
+    margin: float = 0.0  # how far inside the limits to aim, as a fraction of their scale
+    time_limit_s: float = math.inf  # no round starts later; the last verification still runs
+    executor: Executor | None = None
+
+
+class Search:
+    def __init__(self, topology: Topology, goal: Goal, criteria: Criteria, effort: Effort) -> None:
+        network = topology.network
+        self.goal, self.criteria, self.effort = goal, criteria, effort
+        self.outages = list_outages(topology, criteria.outages)
+        self.everything = np.arange(len(self.outages))
+        self.is_large = len(self.outages) * len(network.buses) > LARGE
+        # A held voltage does not drift, so it needs no margin.
+        held = np.append(np.zeros(len(network.branches)), network.at_buses(topology.regulating))
+        margins = np.where(held > 0, 0, effort.margin)
+        normal, after = Limits.normal(network), criteria.limits(network)
+        self.targets = Targets(normal.tightened(margins), after.tightened(margins), _NONE, _NONE)
+        self.chosen = _NONE  # the keys that have cuts
+        self.violated_at_start: set[str] = set()
+        self.rounds, self.reach, self.deadline = 0, 1.0, math.inf
+
+    def evaluate(self, flow: PowerFlow, numbers: Ints) -> Trial:
+        criteria = replace(self.criteria, outages=tuple(self.outages[k] for k in numbers.tolist()))
+        watch = self.effort.margin + NEAR_LIMIT
+        return Trial(
+            assess(flow, criteria, executor=self.effort.executor, watch=watch),
+            numbers,
+            self.targets,
+        )
+
+    def run(self, first: Trial) -> Trial:
+        """Takes and returns a trial of the whole list."""
+        self.deadline = solver_clock() + self.effort.time_limit_s
+        self.targets = replace(self.targets, collapsing=first.diverged)
+        self.violated_at_start = _violated(first)
+        unmet = self._unmet(first)
+        best = self._settle(first, beyond_reach=unmet, rescue=True)
+        if 0 < len(np.intersect1d(unmet, best.passed)) <= FEW_LEFT and not best.assessment.secure:
+            strict = self._settle(best, beyond_reach=_NONE, rescue=False)
+            if strict.penalty and len(strict.passed) < len(best.passed):
+                stuck = np.intersect1d(unmet, strict.passed)
+                strict = self._settle(strict, beyond_reach=stuck, rescue=False)
+            best = min(
+                best, strict, key=lambda t: (len(t.flow.violations()), t.assessment.insecure)
+            )
+        return best
+
+    def _unmet(self, trial: Trial) -> Ints:
+        """The keys that a trial passes, less those of the intact grid that could be met alone."""
+        is_intact = self.targets.split(trial.passed)[0] == INTACT
+        alone = trial
+        if is_intact.any():
+            with suppress(NoSolutionError):
+                for _ in range(3):
+                    alone = self.evaluate(self._step(alone, [], reach=1), _NONE)
+                    if not alone.penalty:
+                        break
+        return trial.passed[~is_intact | np.isin(trial.passed, alone.passed)]
+
+    def _settle(self, start: Trial, beyond_reach: Ints, *, rescue: bool) -> Trial:
+        self.targets, self.reach = replace(self.targets, beyond_reach=np.sort(beyond_reach)), 1.0
+        self.goal.restart()
+        best = latest = replace(start, targets=self.targets)
+        shortlist = _NONE if self.is_large else self.everything
+        for _ in range(PASSES_LARGE if self.is_large else 1):
+            if solver_clock() > self.deadline:
+                break
+            self.chosen = np.union1d(self.chosen, choose_more(latest, self.chosen))
+            shortlist = np.unique(
+                np.concatenate([shortlist, self.targets.split(self.chosen)[0], latest.diverged])
+            )
+            improved = self._improve(self._over(latest, shortlist), rescue=rescue)
+            latest = (
+                latest if improved.flow is latest.flow else self._over(improved, self.everything)
+            )
+            stalled = best.penalty >= latest.penalty > (1 - PROGRESS) * best.penalty
+            if _violated(latest) <= self.violated_at_start:
+                best = min(best, latest, key=self._merit)
+            if stalled or not latest.penalty:
+                break
+        return best
+
+    def _improve(self, trial: Trial, *, rescue: bool) -> Trial:
+        """A worse trial is still the next start: its linearisation corrects the last step."""
+        best, idle_rounds = trial, 0
+        for _ in range(ROUNDS_LARGE if self.is_large else ROUNDS_SMALL):
+            self.rounds += 1
+            following = self._round(trial, trial.diverged if rescue else _NONE)
+            if following is None or len(following.diverged) > len(best.diverged):
+                trial, self.reach = best, self.reach / 4
+                continue
+            more = choose_more(following, self.chosen)
+            surprised = np.isin(more, following.passed).any()
+            self.chosen = np.union1d(self.chosen, more)
+            progress = following.penalty < (1 - PROGRESS) * best.penalty or not following.penalty
+            idle_rounds = 0 if progress or surprised else idle_rounds + 1
+            before, trial = self._merit(trial), following
+            if self._merit(trial) < self._merit(best):
+                best = trial
+            elif not surprised:
+                self.reach /= 3
+            settled = abs(self._merit(trial) - before) <= self.goal.precision * abs(before)
+            if (
+                (settled and (idle_rounds or not trial.penalty))
+                or idle_rounds >= 5
+                or solver_clock() > self.deadline
+            ):
+                break
+        return best
+
+    def _round(self, trial: Trial, rescue: Ints) -> Trial | None:
+        cuts = make_cuts(trial, self.outages, self.chosen, rescue, q_limits=self.criteria.q_limits)
+        try:
+            return self.evaluate(self._step(trial, cuts, self.reach), trial.numbers)
+        except NoSolutionError:
+            return None
+
+    def _step(self, trial: Trial, cuts: Iterable[Cut], reach: float) -> PowerFlow:
+        """The next dispatch, as the power flow finds it. Raises NoSolutionError."""
+        q_limits = self.criteria.q_limits
+        point = self.goal.propose(Adjoint(trial.flow, q_limits=q_limits), self.targets, cuts, reach)
+        return solve_power_flow(trial.flow.network, point, q_limits=q_limits)
+
+    def _over(self, trial: Trial, numbers: Ints) -> Trial:
+        return trial if len(trial.numbers) == len(numbers) else self.evaluate(trial.flow, numbers)
+
+    def _merit(self, trial: Trial) -> float:
+        return self.goal.value(trial.flow) + self.goal.price * trial.penalty
+
+
+def _violated(trial: Trial) -> set[str]:
+    return {violation.element for violation in trial.flow.violations()}

@@ -1,0 +1,128 @@
+"""How a flow or voltage, before or after an outage, depends on the dispatch.
+
+With J the Jacobian of a solved state and a the element's derivative by that state, λ = J⁻ᵀ·a
+gives its exact slope by every injection and held voltage, in one solve.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from opsbus.analysis.contingency.aftermath import Aftermath
+from opsbus.analysis.opf.terminals import Terminals
+from opsbus.analysis.powerflow.solve import PowerFlow, set_up
+from opsbus.arrays import Complexes, Floats, Ints
+from opsbus.grid.sharing import participation
+from opsbus.numerics import block_lu
+
+
+class Term(NamedTuple):
+    variable: str  # va, vm, p or q, as in the optimal power flow
+    positions: Ints
+    slopes: Complexes
+
+
+class Linearisation(NamedTuple):
+    """A complex power or a voltage, to first order."""
+
+    value: complex
+    terms: list[Term]
+
+
+class Slopes(NamedTuple):
+    """By each bus's injection of P, its injection of Q, and the voltage that it holds."""
+
+    p: Complexes
+    q: Complexes
+    vm: Complexes
+
+
+class Adjoint:
+    """A solved state with its Jacobian's factors."""
+
+    def __init__(self, flow: PowerFlow, *, q_limits: bool) -> None:
+        self.flow = flow
+        self.newton, self.control = set_up(
+            flow.topology, flow.point, flow.admittances, q_limits=q_limits
+        )
+        self.newton.linearise()
+        self.has_p, self.has_q = self.newton.system.own.has_p, self.newton.system.own.has_q
+        self.vm = np.where(flow.topology.energised, flow.point.vm, 1)
+
+    def slopes(self, terms: Sequence[Term]) -> Slopes:
+        """Those of a function of the state."""
+        layout, gradient = self.newton.layout, np.zeros((2, len(self.vm), 2))
+        for variable, buses, slopes in terms:
+            by_logarithm = slopes * self.vm[buses] if variable == "vm" else slopes
+            place = slice(None), layout.row_of[buses], int(variable == "vm")
+            np.add.at(gradient, place, [by_logarithm.real, by_logarithm.imag])
+        for part in gradient:
+            block_lu.solve_transposed(layout.pattern, self.newton.factors.own, part.ravel())
+        first, second = (gradient[0] + 1j * gradient[1]).take(layout.row_of, axis=0).T
+        return Slopes(
+            first * self.has_p, second * self.has_q, second * ((1 - self.has_q) / self.vm)
+        )
+
+    def monitored(self, element: int) -> list[Linearisation]:
+        """A bus's voltage, or a branch's two ends with the larger first."""
+        if (bus := element - len(self.flow.network.branches)) >= 0:
+            return [Linearisation(self.vm[bus], [Term("vm", np.array([bus]), np.ones(1, complex))])]
+        _, powers, terms = self.branch_ends([element])
+        return [
+            Linearisation(powers[end], [Term(name, at[[end]], d[[end]]) for name, at, d in terms])
+            for end in np.argsort(-abs(powers))
+        ]
+
+    def injection(self, bus: int) -> Linearisation:
+        network = self.flow.network
+        touching = (network.branches.from_bus == bus) | (network.branches.to_bus == bus)
+        ends, powers, terms = self.branch_ends(np.flatnonzero(touching).tolist())
+        here = ends.near == bus
+        shunt = (network.buses.shunt_g - 1j * network.buses.shunt_b)[[bus]] * self.vm[bus]
+        terms = [Term(name, at[here], d[here]) for name, at, d in terms]
+        value = powers[here].sum() + shunt[0] * self.vm[bus]
+        return Linearisation(value, [*terms, Term("vm", np.array([bus]), 2 * shunt)])
+
+    def branch_ends(self, branches: Sequence[int]) -> tuple[Terminals, Complexes, list[Term]]:
+        """The power at both ends of these branches, and its derivatives."""
+        flow = self.flow
+        ends = Terminals.of(flow.network.branches, flow.admittances, np.array(branches, int))
+        power = ends.power(flow.point.va, self.vm)
+        by = ("va", ends.near), ("va", ends.far), ("vm", ends.near), ("vm", ends.far)
+        return (
+            ends,
+            power.value,
+            [Term(*at, d) for at, d in zip(by, power.derivatives, strict=True)],
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Cut:
+    """Limits on the magnitude of one quantity after one outage."""
+
+    aftermath: Aftermath
+    after: Adjoint
+    quantity: Linearisation  # in the state after the outage
+    low: float
+    high: float
+    penalty: float  # for each per unit past a limit
+
+
+def by_output_before(base: PowerFlow, aftermath: Aftermath, slopes: Slopes) -> Complexes:
+    """By each unit's output before the outage.
+
+    More from a unit that is lost, or that ends at a limit, goes to those that still share.
+    """
+    generators, after = base.network.generators, aftermath.gen_p
+    by_output_after = slopes.p[generators.bus]
+    change: Floats = after - base.point.gen_p
+    change[aftermath.lost_units] = 0
+    if not (len(aftermath.lost_units) or change.any()):
+        return by_output_after
+    room = generators.p_max - after if change.sum() >= 0 else after - generators.p_min
+    passes_on = (room < 1e-9) & (generators.p_max > 0)
+    passes_on[aftermath.lost_units] = True
+    weights = participation(generators, base.topology.running & ~passes_on)
+    return np.where(passes_on, weights @ by_output_after / (weights.sum() or 1), by_output_after)

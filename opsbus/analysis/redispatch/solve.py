@@ -1,0 +1,108 @@
+"""A verified redispatch, and its description for the people and plant that follow it."""
+
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+
+from opsbus.analysis.contingency.assessment import Assessment
+from opsbus.analysis.opf.objectives import cost_of
+from opsbus.analysis.powerflow.solve import solve_power_flow
+from opsbus.analysis.redispatch.cheapest import Cheapest
+from opsbus.analysis.redispatch.fewest_moves import LEAST_MOVE, LEAST_VOLTAGE_MOVE, FewestMoves
+from opsbus.analysis.redispatch.search import Effort, Search
+from opsbus.errors import InputError, NoSolutionError
+from opsbus.grid.findings import Uncovered, UnitSetpoint, summary
+from opsbus.grid.network import Network, OperatingPoint
+from opsbus.grid.outages import Criteria
+from opsbus.grid.topology import find_topology
+
+Objective = Literal["moves", "cost"]
+INTACT_GRID = "base"
+LEAST_MARGIN = 5e-4  # linear steps land a little to either side of their aim
+
+
+@dataclass(frozen=True, eq=False)
+class Redispatch:
+    present: OperatingPoint
+    before: Assessment  # of the present dispatch for `moves`, of the cheapest for `cost`
+    after: Assessment
+    rounds: int
+
+    @property
+    def cost(self) -> float | None:
+        return cost_of(self.after.base)
+
+    @property
+    def cost_of_security(self) -> float | None:
+        before, after = cost_of(self.before.base), self.cost
+        return None if before is None or after is None else after - before
+
+    def setpoints(self) -> list[UnitSetpoint]:
+        """Those of the units that must change."""
+        flow, point = self.after.base, self.after.base.point
+        network, base = flow.network, flow.network.base_mva
+        moves, turns = point.gen_p - self.present.gen_p, point.gen_vm - self.present.gen_vm
+        changed = (abs(moves) >= LEAST_MOVE) | (abs(turns) >= LEAST_VOLTAGE_MOVE)
+        units = np.flatnonzero(changed & flow.topology.running)
+        bus = network.buses.id[network.generators.bus]
+        columns = (
+            np.arange(len(bus)) + 1,
+            bus,
+            point.gen_p * base,
+            point.gen_vm,
+            moves * base,
+            turns,
+        )
+        return list(map(UnitSetpoint, *(column[units].tolist() for column in columns)))
+
+
+def uncovered(assessment: Assessment) -> list[Uncovered]:
+    """Worst first. What the intact grid violates is given once, not for every outage."""
+    left = []
+    if violations := assessment.base.violations():
+        left.append(Uncovered(INTACT_GRID, summary(violations)))
+    for outage in assessment.ranked(assessment.insecure):
+        reason = summary(outage.caused) if outage.caused else "the power flow diverges"
+        left.append(Uncovered(outage.id, reason))
+    return left
+
+
+def followed(
+    network: Network, point: OperatingPoint, setpoints: list[UnitSetpoint]
+) -> OperatingPoint:
+    """The point once the units have taken these set-points."""
+    gen_p, gen_vm = point.gen_p.copy(), point.gen_vm.copy()
+    for unit in setpoints:
+        gen_p[unit.id - 1] = unit.p_mw / network.base_mva
+        if unit.delta_vm_pu:
+            gen_vm[unit.id - 1] = unit.vm_pu
+    return replace(point, gen_p=gen_p, gen_vm=gen_vm)
+
+
+def solve_redispatch(
+    network: Network,
+    point: OperatingPoint,
+    criteria: Criteria,
+    objective: Objective,
+    effort: Effort,
+) -> Redispatch:
+    if objective == "moves":
+        start = solve_power_flow(network, point, q_limits=criteria.q_limits)
+        effort = replace(effort, margin=max(effort.margin, LEAST_MARGIN))
+        present, search = start.point, Search(start.topology, FewestMoves(start), criteria, effort)
+    elif objective == "cost":
+        goal = Cheapest(find_topology(network, point))
+        search = Search(goal.topology, goal, criteria, effort)
+        start = solve_power_flow(
+            network, goal.start(point, search.targets), q_limits=criteria.q_limits
+        )
+        try:
+            present = solve_power_flow(network, point, q_limits=criteria.q_limits).point
+        except NoSolutionError:
+            present = point  # many files for optimal power flow hold no solvable dispatch
+    else:
+        raise InputError(f"unknown objective {objective!r}; use moves or cost")
+    first = search.evaluate(start, search.everything)
+    best = first if first.assessment.secure else search.run(first)
+    return Redispatch(present, first.assessment, best.assessment, search.rounds)

@@ -1,0 +1,19 @@
+"""Runs every kernel once, so that compiling or loading them delays no real job."""
+
+from opsbus.analysis.contingency.kernels import check_limits
+from opsbus.analysis.contingency.study import assess
+from opsbus.analysis.powerflow.solve import solve_power_flow
+from opsbus.grid.network import Network
+from opsbus.grid.outages import Criteria, list_outages
+from opsbus.numerics.compiling import is_cached
+
+
+def warm_up(network: Network) -> None:
+    """`network` must be small, have reactive limits, and solve."""
+    flow = solve_power_flow(network, network.point, q_limits=True)
+    assess(flow, Criteria(tuple(list_outages(flow.topology, "all")[:8])))
+
+
+def kernels_are_cached() -> bool:
+    """Whether an earlier run has compiled the last kernel that `warm_up` needs."""
+    return is_cached(check_limits)

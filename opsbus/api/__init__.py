@@ -1,0 +1,21 @@
+"""The Python API. Import it from `opsbus`."""
+
+from opsbus.api.cases import modified, with_solution, write_case
+from opsbus.api.studies import contingencies, opf, power_flow, redispatch
+from opsbus.errors import InputError, NoSolutionError
+from opsbus.formats.cases import read_case
+from opsbus.grid.network import Network
+
+__all__ = [
+    "InputError",
+    "Network",
+    "NoSolutionError",
+    "contingencies",
+    "modified",
+    "opf",
+    "power_flow",
+    "read_case",
+    "redispatch",
+    "with_solution",
+    "write_case",
+]

@@ -1,0 +1,65 @@
+"""Changed copies of a case, and writing one."""
+
+import math
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from opsbus.api.reports import GridReport
+from opsbus.errors import InputError
+from opsbus.formats.matpower_writer import write_matpower
+from opsbus.grid.live import LiveGrid
+from opsbus.grid.network import Network
+from opsbus.grid.outages import Outage
+from opsbus.grid.topology import find_topology
+
+
+def modified(
+    network: Network,
+    *,
+    load_mw: Mapping[int, float] | None = None,
+    generation_mw: Mapping[int, float] | None = None,
+    trip: Iterable[str] = (),
+) -> Network:
+    """A copy with new loads by bus id, new outputs by generator id, and elements out of service.
+
+    Power factors hold, and the running units share each difference in proportion to Pmax.
+    """
+    load_mw, generation_mw, base = load_mw or {}, generation_mw or {}, network.base_mva
+    if not all(map(math.isfinite, [*load_mw.values(), *generation_mw.values()])):
+        raise InputError("loads and outputs must be finite numbers")
+    grid = LiveGrid.at(find_topology(network, network.point), network.point)
+    grid = grid.after(Outage.of(network, [trip] if isinstance(trip, str) else trip))
+    buses = network.buses.positions(np.array(list(load_mw), np.int64))
+    if (buses < 0).any():
+        raise InputError(f"there is no bus {list(load_mw)[buses.argmin()]}")
+    grid = grid.with_loads(buses, np.array(list(load_mw.values())) / base)
+    units = np.array([network.element(f"gen.{unit}")[1] for unit in generation_mw], np.int64)
+    return replace(
+        network, point=grid.with_outputs(units, np.array(list(generation_mw.values())) / base).point
+    )
+
+
+def with_solution(network: Network, report: GridReport[Any]) -> Network:
+    """A copy at a report's voltages and dispatch: to write, to study, or to warm-start from."""
+    buses, units, point, base = report.buses, report.generators, network.point, network.base_mva
+    if [bus.id for bus in buses] != network.buses.id.tolist() or len(units) != len(point.gen_p):
+        raise InputError(f"the report is not of {network.name}")
+    live, running = [bus.energised for bus in buses], [unit.running for unit in units]
+    point = replace(
+        point,
+        vm=np.where(live, [bus.vm_pu for bus in buses], point.vm),
+        va=np.radians([bus.va_deg for bus in buses]),
+        gen_p=np.where(running, [unit.p_mw / base for unit in units], point.gen_p),
+        gen_q=np.where(running, [unit.q_mvar / base for unit in units], point.gen_q),
+        gen_vm=np.array([unit.vm_pu for unit in units]),
+    )
+    return replace(network, point=point)
+
+
+def write_case(network: Network, path: str | Path) -> None:
+    """Write a MATPOWER file."""
+    write_matpower(network, Path(path))

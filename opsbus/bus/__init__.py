@@ -1,0 +1,1 @@
+"""Message types, subjects, the connection and the embedded server."""

@@ -1,0 +1,62 @@
+"""What users' programs send."""
+
+from typing import Annotated, Literal
+
+from msgspec import Meta, Struct
+
+Id = Annotated[int, Meta(ge=0, le=2**53)]
+Name = Annotated[str, Meta(max_length=200)]
+
+
+class Input(Struct, kw_only=True, omit_defaults=True):
+    time: Annotated[float, Meta(description="Unix seconds; ordered for each topic and source")]
+    source: Name = ""
+    model: Annotated[Name | None, Meta(description="Refused unless it is the running one")] = None
+
+
+class Load(Input, kw_only=True):
+    """New demand at any subset of buses. Without q_mvar, the power factor holds."""
+
+    bus: list[Id]
+    p_mw: list[float]
+    q_mvar: list[float] | None = None
+
+
+class Generation(Input, kw_only=True):
+    """New outputs of any subset of units. The others share the difference."""
+
+    gen: list[Id]
+    p_mw: list[float]
+    vm_pu: list[float] | None = None
+
+
+class State(Input, kw_only=True):
+    """An estimate of every energised bus. It replaces the operating point."""
+
+    bus: list[Id]
+    vm_pu: list[float]
+    va_deg: list[float]
+    load_p_mw: list[float] | None = None
+    load_q_mvar: list[float] | None = None
+    gen: list[Id] | None = None
+    gen_p_mw: list[float] | None = None
+    gen_q_mvar: list[float] | None = None
+    tap_branch: list[Id] | None = None
+    tap_ratio: list[float] | None = None
+    open_branches: list[Id] | None = None
+    offline_generators: list[Id] | None = None
+
+
+class Command(Struct, kw_only=True):
+    """A request about one piece of advice or one alarm."""
+
+    action: Literal["accept", "dismiss", "acknowledge", "shelve"]
+    id: Name
+    user: Name = ""
+
+
+class Reply(Struct):
+    """The answer to a command."""
+
+    ok: bool
+    reason: str = ""

@@ -1,0 +1,49 @@
+"""The running model as it is kept on the bus: msgpack, with a format version. Nothing is pickled."""
+
+from typing import Any, get_origin
+
+import msgspec
+import numpy as np
+
+from opsbus.errors import InputError
+from opsbus.grid.network import Network
+from opsbus.grid.outages import Criteria
+
+FORMAT = 1
+
+
+class Model(msgspec.Struct, frozen=True):
+    network: Network
+    criteria: Criteria
+    format: int = FORMAT
+
+
+class _Versioned(msgspec.Struct):
+    format: int
+
+
+def pack(model: Model) -> bytes:
+    return msgspec.msgpack.encode(model, enc_hook=_pack_array)
+
+
+def unpack(packed: bytes) -> Model:
+    try:
+        if (found := msgspec.msgpack.decode(packed, type=_Versioned).format) > FORMAT:
+            raise InputError(
+                f"the model on the bus has format {found}; this release reads up to {FORMAT}"
+            )
+        return msgspec.msgpack.decode(packed, type=Model, dec_hook=_unpack_array)
+    except msgspec.DecodeError as error:
+        raise InputError(f"the model on the bus is damaged: {error}") from None
+
+
+def _pack_array(array: Any) -> tuple[str, tuple[int, ...], bytes]:
+    kind = {"f": "<f8", "i": "<i8", "b": "|b1"}[array.dtype.kind]
+    return kind, array.shape, array.astype(kind).tobytes()
+
+
+def _unpack_array(wanted: Any, packed: Any) -> Any:
+    if (get_origin(wanted) or wanted) is not np.ndarray:
+        raise NotImplementedError(wanted)
+    kind, shape, data = packed
+    return np.frombuffer(data, kind).reshape(shape).copy()

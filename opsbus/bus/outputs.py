@@ -1,0 +1,131 @@
+"""What the services publish."""
+
+from typing import Annotated, Literal
+
+from msgspec import Meta, Struct
+
+from opsbus.grid.findings import Contingency, Threat, Uncovered, UnitSetpoint, Violation
+
+MOST_LISTED = 2000  # of any list of findings, worst first, so that a message fits in 1 MiB
+
+Severity = Literal["critical", "warning"]
+OperatingState = Literal["normal", "alert", "emergency", "unknown"]
+
+
+class Output(Struct, kw_only=True):
+    time: Annotated[float, Meta(description="When it was published")] = 0.0
+    source_time: Annotated[float | None, Meta(description="The time of its newest input")] = None
+    received: Annotated[float | None, Meta(description="When that input arrived")] = None
+    model: str = ""
+
+
+class Result(Output, kw_only=True):
+    """Where `converged` is false, `reason` says why and the arrays are empty."""
+
+    converged: bool
+    reason: str = ""
+    solve_s: float = 0.0
+    switching: Annotated[str, Meta(description="Changes when the elements in service do")] = ""
+
+
+class GridResult(Result, kw_only=True):
+    iterations: int = 0
+    losses_mw: float | None = None
+    bus: list[int] = []
+    vm_pu: list[float] = []
+    va_deg: list[float] = []
+    gen: list[int] = []
+    gen_p_mw: list[float] = []
+    gen_q_mvar: list[float] = []
+    gen_vm_pu: list[float] = []
+    violations: list[Violation] = []
+    violation_count: int = 0
+
+
+class PowerFlowResult(GridResult, kw_only=True):
+    """The grid now: every bus and unit in the model's order. A dead bus has zero voltage."""
+
+    load_p_mw: list[float] = []
+    load_q_mvar: list[float] = []
+    open_branches: list[int] = []
+    offline_generators: list[int] = []
+    tap_branch: Annotated[list[int], Meta(description="Those whose tap is not the model's")] = []
+    tap_ratio: list[float] = []
+
+
+class OpfResult(GridResult, kw_only=True):
+    """The cheapest dispatch for the present loads and switching, with its nodal prices."""
+
+    objective: float | None = None
+    price_p: list[float] = []
+    price_q: list[float] = []
+
+
+class ContingencyResult(Result, kw_only=True):
+    """What the listed outages would do to the grid now."""
+
+    secure: bool = False
+    checked: int = 0
+    insecure: Annotated[int, Meta(description="Outages that diverge, or add to the violations")] = 0
+    contingencies: list[Contingency] = []
+    threats: Annotated[list[Threat], Meta(description="Each element's worst outage")] = []
+    diverged: list[str] = []
+
+
+class Alarm(Output, kw_only=True):
+    """Sent at each change. Values are in MVA, pu or seconds, by kind."""
+
+    id: str
+    kind: str
+    element: str
+    contingency: str | None = None
+    severity: Severity
+    state: Literal["active", "cleared"] = "active"
+    acknowledged: bool = False
+    user: Annotated[str | None, Meta(description="Who acknowledged it")] = None
+    value: float | None = None
+    limit: float | None = None
+    text: str
+
+
+class Setpoint(Output, kw_only=True):
+    """Verified advice. It is sent again, with the same id, when it is renewed or its status changes."""
+
+    id: str = ""
+    status: Literal["recommended", "accepted", "withdrawn"] = "recommended"
+    expires: float = 0.0
+    reasons: list[str]
+    user: Annotated[str | None, Meta(description="Who accepted or dismissed it")] = None
+    converged: bool = True
+    solve_s: float = 0.0
+    secure: bool
+    cost: float | None
+    cost_of_security: float | None
+    setpoints: list[UnitSetpoint]
+    uncovered: list[Uncovered]
+    uncovered_count: int
+
+
+class Status(Output, kw_only=True):
+    """A heartbeat. `stale` means that nothing can be said about the grid's security."""
+
+    stale: bool
+    operating_state: OperatingState
+    input_age_s: dict[str, float]
+    result_age_s: dict[str, float]
+    stale_results: list[str]
+
+
+class Rejected(Output, kw_only=True):
+    """An input that was refused, and changed nothing."""
+
+    subject: str
+    reason: str
+
+
+class Heartbeat(Output, kw_only=True):
+    """From each service to the alarms service."""
+
+    service: str
+    error: str | None = None
+    inputs_received: dict[str, float] = {}

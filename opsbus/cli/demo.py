@@ -1,0 +1,41 @@
+import socket
+from typing import Annotated
+
+from typer import Argument, Exit, Option
+
+from opsbus.cli.options import CASE_HELP, Config, Grid, HttpPort, LiveOutages, Nats, Port
+
+
+def demo(
+    case: Annotated[str, Argument(metavar="CASE", help=CASE_HELP)] = "demo30",
+    once: Annotated[
+        bool, Option("--once", help="Stop once the advice has cleared the incident.")
+    ] = False,
+    grid: Grid = None,
+    nats: Nats = None,
+    port: Port = None,
+    http_port: HttpPort = None,
+    outages: LiveOutages = None,
+    config: Config = None,
+) -> None:
+    """Watch the whole loop: a line trips, and verified advice clears the alarm."""
+    from opsbus.cli.demo_script import play
+    from opsbus.cli.live import read_model, run_until_interrupted
+    from opsbus.runtime.settings import Settings, load_settings
+
+    usual = Settings()
+    defaults = Settings(port=_or_any(usual.port), http_port=_or_any(usual.http_port))
+    settings = load_settings(
+        config, defaults, grid=grid, nats=nats, port=port, http_port=http_port, outages=outages
+    )
+    if not run_until_interrupted(play(settings, read_model(case, settings), once=once)) and once:
+        raise Exit(130)
+
+
+def _or_any(port: int) -> int:
+    """The demo takes another port if its usual one is in use."""
+    try:
+        socket.create_server(("127.0.0.1", port)).close()
+    except OSError:
+        return 0
+    return port

@@ -1,0 +1,68 @@
+"""What the live commands share: the model, the banner, and running until interrupted."""
+
+import asyncio
+import signal
+from collections.abc import Coroutine
+from contextlib import suppress
+from typing import Any
+
+from opsbus.bus.connection import without_secrets
+from opsbus.bus.model import Model
+from opsbus.cli.messages import Printer
+from opsbus.cli.terminal import complain, counted, plain, say
+from opsbus.formats.cases import read_case, read_outage_list
+from opsbus.grid.outages import Criteria
+from opsbus.grid.topology import find_topology
+from opsbus.runtime.host import Host, find_services, hosting
+from opsbus.runtime.settings import Settings
+
+
+def run_until_interrupted(work: Coroutine[Any, Any, None]) -> bool:
+    """Ctrl-C or a termination signal cancels the work, which cleans up. True if it ran to its end."""
+
+    async def interruptible() -> bool:
+        task, loop = asyncio.create_task(work), asyncio.get_running_loop()
+        for name in ("SIGINT", "SIGTERM", "SIGHUP"):
+            with suppress(
+                AttributeError, NotImplementedError
+            ):  # on Windows, asyncio.run sees to Ctrl-C
+                loop.add_signal_handler(
+                    getattr(signal, name), lambda: task.cancelling() or task.cancel()
+                )
+        with suppress(asyncio.CancelledError):
+            await task
+            return True
+        return False
+
+    return asyncio.run(interruptible())
+
+
+def read_model(case: str, settings: Settings) -> Model:
+    network = read_case(case)
+    for notice in (*network.notices, *find_topology(network, network.point).notices):
+        complain(notice, "warning")
+    outages = read_outage_list(settings.outages, network)
+    return Model(network, Criteria(outages, settings.q_limits, settings.band_widening_pu))
+
+
+def show_banner(host: Host) -> None:
+    network = host.model.network
+    size = (
+        counted(len(network.buses), "bus", "buses"),
+        counted(len(network.branches), "branch", "branches"),
+        counted(len(network.generators), "generator"),
+    )
+    say(
+        plain(f"opsbus is ready with {network.name}", "bold"),
+        f" ({', '.join(size)}; model {network.id})",
+    )
+    say(f"  bus   {without_secrets(host.nats_url)}, subjects opsbus.{host.bus.grid}.*")
+    say(f"  http  {host.http_url}, with /metrics and /api/v1/{host.bus.grid}/status")
+
+
+async def serve(settings: Settings, names: list[str] | None, model: Model | None) -> None:
+    async with hosting(settings, find_services(names), model) as host:
+        await Printer(host.bus, host.model.network).show_changes()
+        show_banner(host)
+        say("Waiting for input. Ctrl-C stops it.")
+        await asyncio.Future()

@@ -1,0 +1,50 @@
+"""The `opsbus` command."""
+
+import os
+import sys
+from importlib.metadata import version
+from typing import Annotated
+
+import typer
+
+from opsbus.cli import demo, n1, opf, pf, redispatch, run, simulate, up, watch
+from opsbus.cli.terminal import complain, show_log
+from opsbus.errors import InputError, NoSolutionError, ServiceError
+
+app = typer.Typer(
+    help="Real-time security assessment and redispatch advice for transmission grids. Try: opsbus demo",
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+for panel, commands in {
+    "Live": (demo.demo, up.up, run.run, simulate.simulate, watch.watch),
+    "Studies": (pf.pf, n1.n1, opf.opf, redispatch.redispatch),
+}.items():
+    for command in commands:
+        app.command(rich_help_panel=panel)(command)
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(f"opsbus {version('opsbus')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    _: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Show the version.")
+    ] = False,
+) -> None:
+    show_log()
+
+
+def main() -> None:
+    # The work is spread over processes; threads inside each would only fight over the cores.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    try:
+        app(prog_name="opsbus")
+    except (InputError, NoSolutionError, ServiceError) as error:
+        complain(str(error))
+        sys.exit(2 if isinstance(error, InputError) else 1)

@@ -1,0 +1,183 @@
+"""Prints what is published, for people."""
+
+import time
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from opsbus.bus.connection import Bus
+from opsbus.bus.outputs import (
+    Alarm,
+    ContingencyResult,
+    GridResult,
+    OpfResult,
+    Output,
+    Rejected,
+    Result,
+    Setpoint,
+    Status,
+)
+from opsbus.bus.topics import TOPIC_OF
+from opsbus.cli.study import seconds
+from opsbus.cli.terminal import counted, number, plain, say
+from opsbus.grid.findings import UnitSetpoint, summary
+from opsbus.grid.network import Network
+
+LISTED = 8  # lines under one message
+FLOOD = 12  # alarms or rejections a second; `opsbus watch` shows every one
+_STATE_STYLES = {
+    "normal": "green",
+    "alert": "yellow",
+    "emergency": "bold red",
+    "unknown": "magenta",
+}
+
+
+def announce(
+    label: str, text: str, style: str = "", details: Iterable[str] = (), at: float | None = None
+) -> None:
+    say(
+        plain(time.strftime("%H:%M:%S ", time.localtime(at)), "dim"),
+        plain(f"{label:<12}", style),
+        text,
+    )
+    lines = list(details)
+    for line in lines[:LISTED] + [f"and {len(lines) - LISTED:,} more"] * (len(lines) > LISTED):
+        say(" " * 23, line)
+
+
+class _Words(NamedTuple):
+    label: str
+    text: str
+    style: str = ""
+    details: Iterable[str] = ()
+
+
+class Printer:
+    def __init__(self, bus: Bus, network: Network | None) -> None:
+        self.bus, self.describe = bus, network.describe if network else str
+        self._last: dict[type, object] = {}
+        self._second, self._in_second = 0, 0
+
+    async def show_changes(self) -> None:
+        """From now on: alarms, advice and rejections, and results that differ from the last."""
+        for kind in (Alarm, Setpoint, Rejected, ContingencyResult, Status):
+            await self.bus.subscribe(kind, self._show_if_new)
+
+    async def _show_if_new(self, message: Output) -> None:
+        gist: object
+        match message:
+            case Status():
+                gist = message.operating_state
+                if gist == "unknown" and not (message.stale and message.source_time):
+                    return  # at the start, or for the moment until the outages are run again
+            case ContingencyResult():
+                gist = message.secure, message.switching, min(message.insecure, 20)
+            case Setpoint():
+                gist = message.id, message.status
+            case _:
+                return self._show_unless_flooded(message)
+        if self._last.get(type(message)) != gist:
+            self._last[type(message)] = gist
+            self.show(message)
+
+    def _show_unless_flooded(self, message: Output) -> None:
+        second = int(time.monotonic())
+        self._in_second = self._in_second + 1 if second == self._second else 1
+        self._second = second
+        if self._in_second <= FLOOD:
+            self.show(message)
+        elif self._in_second == FLOOD + 1:
+            announce("", "and more, which `opsbus watch` and the API show", "dim")
+
+    def show(self, message: Output) -> None:
+        """With its own time, so that a stored message does not pass for a new one."""
+        announce(*self._words(message), at=message.time)
+
+    def _words(self, message: Output) -> _Words:
+        label = TOPIC_OF[type(message)]
+        match message:
+            case Alarm(state="cleared"):
+                return _Words(
+                    "cleared", f"{message.kind}: {self.describe(message.element)}", "green"
+                )
+            case Alarm():
+                style = "bold red" if message.severity == "critical" else "yellow"
+                return _Words(
+                    "ALARM" if message.severity == "critical" else "warning",
+                    message.text + " (acknowledged)" * message.acknowledged,
+                    style,
+                )
+            case Setpoint():
+                return self._advice(message)
+            case Status():
+                text = f"the grid's state is {message.operating_state}" + " (stale)" * message.stale
+                return _Words(label, text, _STATE_STYLES[message.operating_state])
+            case Rejected():
+                return _Words(label, f"{message.subject}: {message.reason}", "red")
+            case Result(converged=False):
+                return _Words(label, message.reason, "red")
+            case ContingencyResult():
+                return self._outages(message)
+            case GridResult():
+                cost = f"{message.objective:,.2f} $/h, " if isinstance(message, OpfResult) else ""
+                found = f"losses {number(message.losses_mw)} MW, {counted(message.violation_count, 'violation')}"
+                return _Words(label, f"{cost}{found} ({seconds(message.solve_s)})")
+            case _:
+                return _Words(label, repr(message))
+
+    def _outages(self, result: ContingencyResult) -> _Words:
+        outages = f"{counted(result.checked, 'outage')} ({seconds(result.solve_s)})"
+        if not result.insecure:
+            text = (
+                f"the grid would survive all {outages}"
+                if result.secure
+                else f"nothing gets worse in {outages}"
+            )
+            return _Words("contingency", text, "green" * result.secure)
+        details = [
+            f"{self.describe(outage.id)}: {summary(outage.caused) if outage.caused else 'no solution'}"
+            for outage in result.contingencies[: min(result.insecure, LISTED - 3)]
+        ]
+        if result.insecure > len(details):
+            details.append(f"and {result.insecure - len(details):,} more")
+        return _Words(
+            "contingency",
+            f"the grid would not survive {result.insecure:,} of {outages}",
+            "yellow",
+            details,
+        )
+
+    def _advice(self, advice: Setpoint) -> _Words:
+        if advice.status != "recommended":
+            why = (
+                f": {advice.reasons[0]}"
+                if advice.status == "withdrawn"
+                else f" by {advice.user or 'a user'}"
+            )
+            return _Words("advice", f"{advice.id} is {advice.status}{why}", "cyan")
+        verdict = "secure" if advice.secure else f"leaves {advice.uncovered_count:,} uncovered"
+        cost = (
+            ""
+            if advice.cost_of_security is None
+            else f", costs {advice.cost_of_security:+,.0f} $/h"
+        )
+        action = (
+            f"change {counted(len(advice.setpoints), 'unit')}"
+            if advice.setpoints
+            else "no move helps"
+        )
+        moves = map(self._move, sorted(advice.setpoints, key=lambda unit: -abs(unit.delta_mw)))
+        return _Words(
+            "advice", f"{advice.id}: {action}; verified: {verdict}{cost}", "bold cyan", moves
+        )
+
+    def _move(self, unit: UnitSetpoint) -> str:
+        changes = (
+            [f"{number(unit.delta_mw, 1, '+')} MW, to {unit.p_mw:.1f} MW"]
+            if abs(unit.delta_mw) >= 0.01
+            else []
+        )
+        changes += (
+            [f"{unit.delta_vm_pu:+.4f} pu, to {unit.vm_pu:.4f} pu"] if unit.delta_vm_pu else []
+        )
+        return f"{self.describe(f'gen.{unit.id}')}: {'; '.join(changes)}"

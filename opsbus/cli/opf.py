@@ -1,0 +1,30 @@
+from typing import Annotated, Literal
+
+from typer import Option
+
+import opsbus
+from opsbus.cli.options import AllRows, AsJson, Case, WriteCase
+from opsbus.cli.study import answer, grid_summary, print_json, seconds, show_grid
+from opsbus.cli.terminal import counted, say
+
+
+def opf(
+    case: Case,
+    objective: Annotated[Literal["cost"], Option(help="What to minimise.")] = "cost",
+    method: Annotated[Literal["interior-point"], Option(help="The method.")] = "interior-point",
+    write_case: WriteCase = None,
+    as_json: AsJson = False,
+    every: AllRows = False,
+) -> None:
+    """Find the cheapest dispatch of the intact grid, and its nodal prices."""
+    network = opsbus.read_case(case)
+    report = answer(network, lambda: opsbus.opf(network), as_json=as_json)
+    if as_json:
+        print_json(report)
+    else:
+        show_grid(network, report, every=every)
+        effort = f"{counted(report.iterations, 'iteration')} ({seconds(report.solve_s)})"
+        say(f"{network.name} costs {report.objective:,.2f} $/h at its optimum, found in {effort}.")
+        say(grid_summary(report))
+    if write_case:
+        opsbus.write_case(opsbus.with_solution(network, report), write_case)

@@ -1,0 +1,29 @@
+from typing import Annotated, Literal
+
+from typer import Option
+
+import opsbus
+from opsbus.cli.options import AllRows, AsJson, Case, NoQLimits
+from opsbus.cli.study import answer, grid_summary, print_json, seconds, show_grid
+from opsbus.cli.terminal import counted, say
+
+
+def pf(
+    case: Case,
+    method: Annotated[Literal["newton"], Option(help="The method.")] = "newton",
+    no_q_limits: NoQLimits = False,
+    as_json: AsJson = False,
+    every: AllRows = False,
+) -> None:
+    """Solve the AC power flow."""
+    network = opsbus.read_case(case)
+    report = answer(
+        network, lambda: opsbus.power_flow(network, q_limits=not no_q_limits), as_json=as_json
+    )
+    if as_json:
+        return print_json(report)
+    show_grid(network, report, every=every)
+    say(
+        f"{network.name} converged in {counted(report.iterations, 'iteration')} ({seconds(report.solve_s)})."
+    )
+    return say(grid_summary(report))

@@ -1,0 +1,34 @@
+from typing import Annotated
+
+from typer import Argument, Option
+
+from opsbus.cli.options import Config, Grid, HttpPort, LiveOutages, Nats, Workers
+from opsbus.errors import InputError
+
+
+def run(
+    services: Annotated[
+        list[str], Argument(help="Any of powerflow, contingency, opf, redispatch and alarms.")
+    ],
+    nats: Nats = None,
+    grid: Grid = None,
+    http_port: HttpPort = None,
+    case: Annotated[
+        str | None, Option(help="Put this case on the bus first, as the model.")
+    ] = None,
+    outages: LiveOutages = None,
+    workers: Workers = None,
+    config: Config = None,
+) -> None:
+    """Run some of the services, as in a container. The model comes from the bus."""
+    from opsbus.cli.live import read_model, run_until_interrupted, serve
+    from opsbus.runtime.settings import load_settings
+
+    settings = load_settings(
+        config, nats=nats, grid=grid, http_port=http_port, outages=outages, workers=workers
+    )
+    if not settings.nats:
+        raise InputError("name the NATS server with --nats, or use `opsbus up` for an embedded one")
+    if outages and not case:
+        raise InputError("the outages are part of the model, so --outages goes with --case")
+    run_until_interrupted(serve(settings, services, read_model(case, settings) if case else None))

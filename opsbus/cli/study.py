@@ -1,0 +1,166 @@
+"""What the study commands share: running one, and the tables of a solved grid."""
+
+import sys
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import msgspec
+
+from opsbus.cli.terminal import ROWS, complain, counted, number, plain, say, table
+from opsbus.errors import NoSolutionError
+
+if TYPE_CHECKING:
+    from opsbus.api.reports import GridReport, Report
+    from opsbus.grid.findings import Violation
+    from opsbus.grid.network import Network
+
+Answer = TypeVar("Answer", bound="Report")
+Row = TypeVar("Row")
+
+POOL_PAYS_FROM = 2e7  # buses times branches; below it, starting workers takes longer than they save
+
+
+def default_workers(network: "Network") -> int:
+    from opsbus.runtime.pool import workers_for
+
+    return (
+        workers_for(network) if len(network.buses) * len(network.branches) > POOL_PAYS_FROM else 1
+    )
+
+
+def answer(network: "Network", solve: Callable[[], Answer], *, as_json: bool) -> Answer:
+    """Runs a study and gives its notices. Without an answer, JSON says so, and holds no values."""
+    from opsbus.numerics.compiling import solver_clock
+
+    for notice in network.notices:
+        complain(notice, "warning")
+    started = solver_clock()
+    try:
+        report = solve()
+    except NoSolutionError as error:
+        if as_json:
+            print_json(
+                {"converged": False, "solve_s": solver_clock() - started, "reason": str(error)}
+            )
+        raise
+    for notice in report.notices[len(network.notices) :]:
+        complain(notice, "warning")
+    return report
+
+
+def print_json(value: object) -> None:
+    sys.stdout.buffer.write(msgspec.json.encode(value) + b"\n")
+    sys.stdout.buffer.flush()
+
+
+def seconds(value: float) -> str:
+    return f"{value * 1000:.0f} ms" if value < 1 else f"{value:.1f} s"
+
+
+def first(rows: Sequence[Row], *, every: bool) -> tuple[Sequence[Row], int]:
+    """The rows to show, and how many are left out."""
+    return (rows, 0) if every else (rows[:ROWS], len(rows) - ROWS)
+
+
+def show_violations(
+    title: str, network: "Network", violations: Sequence["Violation"], *, every: bool
+) -> None:
+    shown, left_out = first(violations, every=every)
+    table(
+        title,
+        ["element", "is at"],
+        [(network.describe(v.element), plain(v, "red")) for v in shown],
+        left_out,
+    )
+
+
+def show_grid(network: "Network", report: "GridReport[Any]", *, every: bool) -> None:
+    """Every row of a small grid; of a large one, those that stand out."""
+
+    def choose(
+        title: str, rows: list[Row], which: str, key: Callable[[Row], float]
+    ) -> tuple[str, list[Row], int]:
+        if every or len(rows) <= ROWS + 10:
+            return title, rows, 0
+        return (
+            f"{title}, {which}",
+            sorted(rows, key=key, reverse=True)[: ROWS // 4],
+            len(rows) - ROWS // 4,
+        )
+
+    names = dict(zip(network.buses.id.tolist(), network.buses.name, strict=False))
+    title, buses, left_out = choose(
+        "Buses", report.buses, "furthest from 1 pu", lambda bus: abs(bus.vm_pu - 1)
+    )
+    rows: list[Sequence[object]] = [
+        (
+            bus.id,
+            names.get(bus.id, ""),
+            number(bus.vm_pu, 4) if bus.energised else "dead",
+            number(bus.va_deg, 2),
+            *(number(getattr(bus, price, None), 3) for price in ("price_p", "price_q")),
+        )
+        for bus in buses
+    ]
+    table(title, [">bus", "name", ">V pu", ">angle °", ">$/MWh", ">$/Mvarh"], rows, left_out)
+
+    title, units, left_out = choose(
+        "Generators", report.generators, "largest", lambda unit: unit.p_mw
+    )
+    rows = [
+        (
+            u.id,
+            u.bus,
+            number(u.p_mw),
+            number(u.q_mvar),
+            number(u.vm_pu, 4),
+            "" if u.running else "off",
+        )
+        for u in units
+    ]
+    table(title, [">gen", ">bus", ">MW", ">Mvar", ">set pu", ""], rows, left_out)
+
+    title, branches, left_out = choose(
+        "Branches",
+        report.branches,
+        "most loaded",
+        lambda b: b.loading_pct + 1e-9 * abs(b.p_from_mw),
+    )
+    rows = [
+        (
+            b.id,
+            b.from_bus,
+            b.to_bus,
+            *map(
+                number, (b.p_from_mw, b.q_from_mvar, b.p_to_mw, b.q_to_mvar, b.loading_pct or None)
+            ),
+            "" if b.in_service else "open",
+        )
+        for b in branches
+    ]
+    table(
+        title,
+        [
+            ">branch",
+            ">from",
+            ">to",
+            ">MW from",
+            ">Mvar from",
+            ">MW to",
+            ">Mvar to",
+            ">loading %",
+            "",
+        ],
+        rows,
+        left_out,
+    )
+    show_violations("Violations", network, report.violations, every=every)
+    say()
+
+
+def grid_summary(report: "GridReport[Any]") -> str:
+    generation = sum(unit.p_mw for unit in report.generators)
+    violations = (
+        counted(len(report.violations), "violation") if report.violations else "no violations"
+    )
+    return f"Generation {generation:,.1f} MW, losses {report.losses_mw:,.2f} MW, {violations}."

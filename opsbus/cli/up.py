@@ -1,0 +1,52 @@
+from typing import Annotated
+
+from typer import Option
+
+from opsbus.cli.options import (
+    Case,
+    Config,
+    Grid,
+    HttpPort,
+    LiveOutages,
+    Nats,
+    NoQLimits,
+    Port,
+    Workers,
+)
+from opsbus.errors import InputError
+
+
+def up(
+    case: Case,
+    grid: Grid = None,
+    nats: Nats = None,
+    port: Port = None,
+    http_port: HttpPort = None,
+    data: Annotated[
+        str | None, Option(metavar="DIR", help="Keep alarms and advice here between runs.")
+    ] = None,
+    outages: LiveOutages = None,
+    no_q_limits: NoQLimits = False,
+    workers: Workers = None,
+    config: Config = None,
+) -> None:
+    """Run every service for your grid, on an embedded NATS server unless --nats names one."""
+    from opsbus.cli.live import read_model, run_until_interrupted, serve
+    from opsbus.runtime.settings import load_settings
+
+    if nats and (port is not None or data):
+        raise InputError(
+            "--port and --data are for the embedded server, so they do not go with --nats"
+        )
+    settings = load_settings(
+        config,
+        grid=grid,
+        nats=nats,
+        port=port,
+        http_port=http_port,
+        data=data,
+        outages=outages,
+        q_limits=False if no_q_limits else None,
+        workers=workers,
+    )
+    run_until_interrupted(serve(settings, None, read_model(case, settings)))

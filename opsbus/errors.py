@@ -1,0 +1,13 @@
+"""The failures that users are told about without a traceback."""
+
+
+class InputError(ValueError):
+    """A file, message or setting cannot be used. The text names the place and the cause."""
+
+
+class NoSolutionError(RuntimeError):
+    """The input is valid, but the solver found no answer. The text gives the reason."""
+
+
+class ServiceError(RuntimeError):
+    """Something that the live services cannot run without has gone."""

@@ -1,0 +1,71 @@
+"""Reads a list of outages: one a line, as an optional name and the elements lost together.
+
+branch.7
+north corridor: branch.12 + branch.13
+4-6, gen.2
+"""
+
+import csv
+import re
+from pathlib import Path
+
+import numpy as np
+
+from opsbus.errors import InputError
+from opsbus.formats.text import located, read_text
+from opsbus.grid.network import Network
+from opsbus.grid.outages import Outage
+
+_ELEMENT = re.compile(r"(branch|gen)\.|\d+-\d", re.IGNORECASE)
+_BY_ENDS = re.compile(r"(\d{1,15})-(\d{1,15})(?:-(\d{1,6}))?")
+_HEADINGS = re.compile(r"(id|name|outage|contingency|element)s?[ _]?\d*", re.IGNORECASE)
+
+
+def read_outages(path: Path, network: Network) -> tuple[Outage, ...]:
+    outages: dict[str, Outage] = {}
+    for number, line in enumerate(read_text(path).split("\n"), 1):
+        try:
+            cells = _cells(line)
+            if not cells or (not outages and all(map(_HEADINGS.fullmatch, cells))):
+                continue
+            outage = _outage(network, cells, named=":" in line.partition("#")[0])
+            if outages.setdefault(outage.id, outage) != outage:
+                raise InputError(f"the name {outage.id!r} is used for two different outages")
+        except (InputError, csv.Error) as error:
+            raise located(path, number, error) from None
+    if not outages:
+        raise InputError(f"{path}: the file lists no outages")
+    return tuple(outages.values())
+
+
+def _cells(line: str) -> list[str]:
+    line = re.sub(r"(^|\s)#.*", "", line)
+    if line.startswith("sep="):  # Excel's hint
+        return []
+    cells = next(csv.reader([re.sub(r"[;:\t]", ",", line)], skipinitialspace=True), [])
+    return [cell.strip() for cell in cells if cell.strip()]
+
+
+def _outage(network: Network, cells: list[str], *, named: bool) -> Outage:
+    # Without a colon, a first cell such as "brnach.7" is a slip and must not pass for a name.
+    named = named or not (_ELEMENT.match(cells[0]) or re.search(r"\w\.\d", cells[0]))
+    label, lost = (cells[0], cells[1:]) if named else ("", cells)
+    words = re.findall(r"[^\s+,]+", " ".join(lost).lower())
+    if not words:
+        raise InputError(f"{label!r} names no element; write them like branch.7, gen.3 or 4-6")
+    return Outage.of(network, [_element(network, word) for word in words], label)
+
+
+def _element(network: Network, word: str) -> str:
+    """Turn `4-6`, or `4-6-2` for the second such circuit in the file, into a branch's name."""
+    if not (match := _BY_ENDS.fullmatch(word)):
+        return word
+    ends = np.sort(network.buses.id[[network.branches.from_bus, network.branches.to_bus]], axis=0)
+    first, second = sorted((int(match[1]), int(match[2])))
+    circuits = np.flatnonzero((ends[0] == first) & (ends[1] == second))
+    if len(circuits) > 1 and not match[3]:
+        raise InputError(f"{len(circuits)} circuits join {word}; say which, as in {word}-1")
+    circuit = int(match[3] or 1)
+    if not 1 <= circuit <= len(circuits):
+        raise InputError(f"there is no branch {word}")
+    return f"branch.{circuits[circuit - 1] + 1}"

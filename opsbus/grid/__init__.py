@@ -1,0 +1,1 @@
+"""The network, its operating point, its topology and its limits."""

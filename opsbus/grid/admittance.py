@@ -1,0 +1,54 @@
+"""The branch model: a pi section behind an ideal transformer at the from end.
+
+    I_from = ff·V_from + ft·V_to        ff = (y + jb/2) / |t|²    ft = -y / conj(t)
+    I_to   = tf·V_from + tt·V_to        tf = -y / t               tt = y + jb/2
+
+with y = 1 / (r + jx) and t = ratio·exp(j·shift).
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from opsbus.arrays import Bools, Complexes, Floats
+from opsbus.grid.network import Branches, Network
+
+# A smaller impedance would put rounding noise above the power flow's tolerance.
+LEAST_IMPEDANCE = 1e-6
+
+
+class Admittances(NamedTuple):
+    """One value a branch; zero for a branch that is out of service."""
+
+    ff: Complexes
+    ft: Complexes
+    tf: Complexes
+    tt: Complexes
+
+
+def series_admittance(branches: Branches) -> Complexes:
+    impedance = branches.r + 1j * branches.x
+    return 1 / np.where(abs(impedance) < LEAST_IMPEDANCE, 1j * LEAST_IMPEDANCE, impedance)
+
+
+def branch_admittances(branches: Branches, tap_ratio: Floats, in_service: Bools) -> Admittances:
+    series = series_admittance(branches) * in_service
+    own = series + 0.5j * branches.b * in_service
+    tap = tap_ratio * np.exp(1j * branches.shift)
+    return Admittances(own / tap_ratio**2, -series / tap.conj(), -series / tap, own)
+
+
+def branch_flows(branches: Branches, y: Admittances, voltage: Complexes) -> Complexes:
+    """The power that enters each branch: row 0 at its from end, row 1 at its to end."""
+    at_from, at_to = voltage[branches.from_bus], voltage[branches.to_bus]
+    currents = y.ff * at_from + y.ft * at_to, y.tf * at_from + y.tt * at_to
+    return np.array([at_from * currents[0].conj(), at_to * currents[1].conj()])
+
+
+def bus_injections(network: Network, flows: Complexes, vm: Floats) -> Complexes:
+    """Generation less load at each bus: what leaves through its branches and its shunt."""
+    buses, branches = network.buses, network.branches
+    injection: Complexes = vm**2 * (buses.shunt_g - 1j * buses.shunt_b)
+    np.add.at(injection, branches.from_bus, flows[0])
+    np.add.at(injection, branches.to_bus, flows[1])
+    return injection

@@ -1,0 +1,83 @@
+"""What studies find. Reports and messages share these records, so their fields are public."""
+
+from collections.abc import Callable
+from typing import Literal
+
+from msgspec import Struct
+
+
+class Violation(Struct, frozen=True, gc=False):
+    """A rating (values in MVA) or a voltage band (values in pu) that is passed."""
+
+    kind: Literal["overload", "voltage"]
+    element: str
+    value: float
+    limit: float
+    existing: bool = False  # it was there before the outage, and is no worse
+
+    def __str__(self) -> str:
+        if self.kind == "overload":
+            return f"{self.value:.1f} MVA, {self.value / self.limit:.1%} of its {self.limit:.5g} MVA limit"
+        side = "above" if self.value > self.limit else "below"
+        return f"{self.value:.4f} pu, {side} its {self.limit:.5g} pu limit"
+
+    def in_words(self, describe: Callable[[str], str], lost: str | None = None) -> str:
+        """A sentence about it: now, or after the outage `lost`."""
+        if lost is None:
+            return f"{describe(self.element)} is at {self}"
+        return f"{describe(self.element)} would be at {self}, if {describe(lost)} is lost"
+
+
+class Contingency(Struct, frozen=True):
+    """The grid after one outage. A diverged one has no voltages and no loading."""
+
+    id: str
+    outcome: Literal["solved", "diverged"]
+    islanded: bool
+    lost_load_mw: float
+    lost_generation_mw: float
+    shortfall_mw: float  # lost generation that no unit has room for; the slack is left with it
+    vm_min_pu: float | None
+    vm_max_pu: float | None
+    max_loading_pct: float | None  # on rateA; nil if no branch is rated
+    violations: list[Violation]
+
+    @property
+    def caused(self) -> list[Violation]:
+        """The violations that it brings or makes worse."""
+        return [violation for violation in self.violations if not violation.existing]
+
+    @property
+    def insecure(self) -> bool:
+        return self.outcome == "diverged" or bool(self.caused)
+
+
+class Threat(Struct, frozen=True):
+    """An element's worst violation after any outage."""
+
+    contingency: str
+    violation: Violation
+
+
+class UnitSetpoint(Struct, frozen=True):
+    """A new output or voltage for one generator."""
+
+    id: int
+    bus: int
+    p_mw: float
+    vm_pu: float
+    delta_mw: float
+    delta_vm_pu: float = 0.0
+
+
+class Uncovered(Struct, frozen=True):
+    """An outage that the grid still would not survive, or `base` for the intact grid."""
+
+    id: str
+    reason: str
+
+
+def summary(violations: list[Violation]) -> str:
+    """The first in words, and a count of the rest."""
+    others = f", and {len(violations) - 1} more" if len(violations) > 1 else ""
+    return f"{violations[0].element} at {violations[0]}{others}"

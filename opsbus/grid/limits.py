@@ -1,0 +1,83 @@
+"""Ratings and voltage bands, and what counts as passing them.
+
+Branches and buses share one numbering, the monitored elements: first every branch, whose value
+is its larger end's apparent power, then every bus, whose value is its voltage.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from opsbus.arrays import Bools, Complexes, Floats, Ints
+from opsbus.grid.findings import Violation
+from opsbus.grid.network import Network
+
+RATING_TOLERANCE = 1e-3  # of the rating
+VOLTAGE_TOLERANCE = 1e-4  # per unit
+
+
+@dataclass(frozen=True, eq=False)
+class Limits:
+    network: Network
+    low: Floats
+    high: Floats
+    scale: Floats  # the excess that counts as 100%: a rating, or 0.1 pu of voltage
+
+    @classmethod
+    def normal(cls, network: Network) -> "Limits":
+        return cls._of(network, network.branches.rate_a, 0.0)
+
+    @classmethod
+    def after_outage(cls, network: Network, band_widening_pu: float) -> "Limits":
+        a, b, c = network.branches.rate_a, network.branches.rate_b, network.branches.rate_c
+        return cls._of(network, np.where(c > 0, c, np.where(b > 0, b, a)), band_widening_pu)
+
+    @classmethod
+    def _of(cls, network: Network, rating: Floats, widening: float) -> "Limits":
+        buses, rated = network.buses, (rating > 0) & np.isfinite(rating)
+        voltage_scale = np.full(len(buses), VOLTAGE_TOLERANCE / RATING_TOLERANCE)
+        return cls(
+            network,
+            low=np.append(np.full(len(rating), -np.inf), buses.vm_min - widening),
+            high=np.append(np.where(rated, rating, np.inf), buses.vm_max + widening),
+            scale=np.append(np.where(rated, rating, 1), voltage_scale),
+        )
+
+    def tightened(self, fraction: Floats | float) -> "Limits":
+        """These limits moved inwards by a fraction of their scale; outwards if it is negative."""
+        shift = np.minimum(fraction * self.scale, (self.high - self.low) / 2)
+        return Limits(self.network, self.low + shift, self.high - shift, self.scale)
+
+    def excess(self, elements: Ints | slice, values: Floats) -> Floats:
+        """How far values are past their limits, as a fraction of the scale; negative inside."""
+        past = np.maximum(values - self.high[elements], self.low[elements] - values)
+        excess: Floats = np.nan_to_num(past, nan=-np.inf, neginf=-np.inf) / self.scale[elements]
+        return excess
+
+    def violated(self, elements: Ints | slice, values: Floats) -> Bools:
+        return self.excess(elements, values) > RATING_TOLERANCE
+
+    def violation(self, element: int, value: float, existing: bool = False) -> Violation:
+        network, high = self.network, self.high[element]
+        limit = float(high if value > high else self.low[element])
+        name = element_name(network, element)
+        if element >= len(network.branches):
+            return Violation("voltage", name, value, round(limit, 12), existing)
+        base = network.base_mva
+        return Violation("overload", name, value * base, round(limit * base, 9), existing)
+
+    def violations(self, values: Floats) -> list[Violation]:
+        """Those among the values of all monitored elements, worst first."""
+        found = np.flatnonzero(self.violated(slice(None), values))
+        found = found[np.argsort(-self.excess(found, values[found]), kind="stable")]
+        return list(map(self.violation, found.tolist(), values[found].tolist()))
+
+
+def monitored_values(flows: Complexes, vm: Floats, energised: Bools) -> Floats:
+    """A dead bus has no value, so it breaks no limit."""
+    return np.append(abs(flows).max(axis=0), np.where(energised, vm, np.nan))
+
+
+def element_name(network: Network, element: int) -> str:
+    bus = element - len(network.branches)
+    return f"branch.{element + 1}" if bus < 0 else f"bus.{network.buses.id[bus]}"

@@ -1,0 +1,67 @@
+"""Outages, and the standard lists of them."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from opsbus.errors import InputError
+from opsbus.grid.limits import Limits
+from opsbus.grid.network import Network, OperatingPoint
+from opsbus.grid.topology import Topology
+
+STANDARD_LISTS = ("all", "branches", "meshed", "generators")
+
+
+class Outage(NamedTuple):
+    """Elements that are lost together, by position."""
+
+    id: str
+    branches: tuple[int, ...] = ()
+    generators: tuple[int, ...] = ()
+
+    @classmethod
+    def of(cls, network: Network, names: Iterable[str], label: str = "") -> "Outage":
+        elements = list(dict.fromkeys(map(network.element, names)))
+        return cls(
+            label or "+".join(f"{kind}.{position + 1}" for kind, position in elements),
+            tuple(position for kind, position in elements if kind == "branch"),
+            tuple(position for kind, position in elements if kind == "gen"),
+        )
+
+    def switched(self, point: OperatingPoint, *, on: bool = False) -> OperatingPoint:
+        """The point with these elements taken out of service, or put back."""
+        closed, online = point.branch_closed.copy(), point.gen_online.copy()
+        closed[list(self.branches)] = online[list(self.generators)] = on
+        return replace(point, branch_closed=closed, gen_online=online)
+
+
+# The name of a standard list, or the outages themselves.
+OutageList = str | tuple[Outage, ...]
+
+
+@dataclass(frozen=True)
+class Criteria:
+    """What the grid must survive, and by which rules."""
+
+    outages: OutageList = "all"
+    q_limits: bool = True
+    band_widening_pu: float = 0.0
+
+    def limits(self, network: Network) -> Limits:
+        return Limits.after_outage(network, self.band_widening_pu)
+
+
+def list_outages(topology: Topology, wanted: OutageList) -> list[Outage]:
+    if not isinstance(wanted, str):
+        return list(wanted)
+    if wanted not in STANDARD_LISTS:
+        raise InputError(f"unknown outage list {wanted!r}; use {', '.join(STANDARD_LISTS)}")
+    branches = np.flatnonzero(topology.in_service).tolist() if wanted != "generators" else []
+    if wanted == "meshed":
+        branches = [branch for branch in branches if branch not in topology.bridges]
+    units = np.flatnonzero(topology.running).tolist() if wanted in ("all", "generators") else []
+    return [Outage(f"branch.{k + 1}", (k,)) for k in branches] + [
+        Outage(f"gen.{k + 1}", (), (k,)) for k in units
+    ]

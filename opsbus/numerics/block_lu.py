@@ -1,0 +1,261 @@
+"""Sparse LU factors of a matrix of 2×2 blocks, on a fixed symmetric pattern.
+
+Pivot k owns its diagonal block, the column of L below it and the row of U to its right:
+
+    L_ik = A_ik·A_kk⁻¹        A_ij -= L_ik·A_kj        for all i, j > k that touch k
+
+So a change in the matrix reaches only the pivots on the way from it to the root of the
+elimination tree. Lanes that differ from a shared matrix in a few rows get their own values for
+those pivots, and read all others from the shared factors.
+
+Block b fills rows 4b to 4b + 3 of a value array; entry i of a vector fills rows 2i and 2i + 1.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import qdldl
+import scipy.sparse as sp
+
+from opsbus.arrays import Bools, Floats, Ints
+from opsbus.numerics.compiling import inline, kernel
+from opsbus.numerics.lanes import Number, load, store
+
+Block = tuple[Number, Number, Number, Number]  # by rows
+Pair = tuple[Number, Number]
+
+
+class Pattern(NamedTuple):
+    """With n pivots and m links, blocks are numbered: diagonal k, then L n + e, then U n + m + e."""
+
+    start: Ints  # pivot k has links start[k] to start[k + 1]
+    later: Ints  # the later pivot at the other end of each link, ascending
+    target_start: Ints
+    target: Ints  # for each pivot, the block that each pair of its links updates
+
+    @property
+    def block_count(self) -> int:
+        return len(self.start) - 1 + 2 * len(self.later)
+
+    def blocks(self, rows: Ints, columns: Ints) -> Ints:
+        """The block numbers of entries of the matrix."""
+        size, links = len(self.start) - 1, len(self.later)
+        keys = np.repeat(np.arange(size), np.diff(self.start)) * size + self.later
+        link = np.searchsorted(keys, np.minimum(rows, columns) * size + np.maximum(rows, columns))
+        return np.where(rows == columns, rows, size + link + links * (rows < columns))
+
+
+class Factors(NamedTuple):
+    shared: Floats
+    own: Floats
+    is_own: Bools  # by pivot
+
+
+def analyse(size: int, first: Ints, second: Ints) -> tuple[Ints, Pattern]:
+    """A minimum-degree order for a graph with these edges, and the pattern in that order."""
+    edges = sp.coo_array((np.ones(len(first)), (first, second)), shape=(size, size))
+    dominant = sp.diags_array(np.full(size, 2.0 * len(first) + 1)) - edges - edges.T
+    lower, _, order = qdldl.Solver(sp.csc_matrix(dominant)).factors()
+    lower = sp.csc_array(lower).sorted_indices()
+    start, later = lower.indptr.astype(np.int32), lower.indices.astype(np.int32)
+
+    target_start = np.append(0, np.cumsum(np.diff(start).astype(np.int64) ** 2))
+    pattern = Pattern(start, later, target_start, np.empty(target_start[-1], np.int32))
+    _find_targets(pattern)
+    return np.asarray(order, np.int64), pattern
+
+
+@kernel
+def _find_targets(pattern: Pattern) -> None:
+    for pivot in range(len(pattern.start) - 1):
+        first, count = pattern.start[pivot], len(_links(pattern, pivot))
+        targets = pattern.target[pattern.target_start[pivot] :]
+        for i in range(count):
+            targets[i * count + i] = pattern.later[first + i]
+            link = pattern.start[pattern.later[first + i]]
+            for j in range(i + 1, count):
+                while pattern.later[link] != pattern.later[first + j]:
+                    link += 1
+                targets[j * count + i] = _lower(pattern, link)
+                targets[i * count + j] = _upper(pattern, link)
+
+
+@inline
+def get_block(values: Floats, block: int) -> Block:
+    at = 4 * block
+    return load(values, at), load(values, at + 1), load(values, at + 2), load(values, at + 3)
+
+
+@inline
+def set_block(values: Floats, block: int, value: Block) -> None:
+    store(values, 4 * block, value[0])
+    store(values, 4 * block + 1, value[1])
+    store(values, 4 * block + 2, value[2])
+    store(values, 4 * block + 3, value[3])
+
+
+@inline
+def add_block(values: Floats, block: int, value: Block, factor: float) -> None:
+    a, b, c, d = get_block(values, block)
+    e, f, g, h = value
+    set_block(values, block, (a + factor * e, b + factor * f, c + factor * g, d + factor * h))
+
+
+@inline
+def get_pair(vector: Floats, entry: int) -> Pair:
+    return load(vector, 2 * entry), load(vector, 2 * entry + 1)
+
+
+@inline
+def set_pair(vector: Floats, entry: int, value: Pair) -> None:
+    store(vector, 2 * entry, value[0])
+    store(vector, 2 * entry + 1, value[1])
+
+
+@inline
+def _times(a: Block, x: Pair) -> Pair:
+    return a[0] * x[0] + a[1] * x[1], a[2] * x[0] + a[3] * x[1]
+
+
+@inline
+def _minus_times(y: Pair, a: Block, x: Pair) -> Pair:
+    return y[0] - a[0] * x[0] - a[1] * x[1], y[1] - a[2] * x[0] - a[3] * x[1]
+
+
+@inline
+def _product(a: Block, b: Block) -> Block:
+    left, right = _times(a, (b[0], b[2])), _times(a, (b[1], b[3]))
+    return left[0], right[0], left[1], right[1]
+
+
+@inline
+def _inverse(a: Block) -> Block:
+    scale = 1.0 / (a[0] * a[3] - a[1] * a[2])
+    return a[3] * scale, 0.0 - a[1] * scale, 0.0 - a[2] * scale, a[0] * scale
+
+
+@inline
+def _transposed(a: Block) -> Block:
+    return a[0], a[2], a[1], a[3]
+
+
+@inline
+def _links(pattern: Pattern, pivot: int) -> range:
+    return range(load(pattern.start, pivot), load(pattern.start, pivot + 1))
+
+
+@inline
+def _lower(pattern: Pattern, link: int) -> int:
+    return len(pattern.start) - 1 + link
+
+
+@inline
+def _upper(pattern: Pattern, link: int) -> int:
+    return _lower(pattern, link) + len(pattern.later)
+
+
+@inline
+def _update_later(
+    pattern: Pattern, pivot: int, source: Floats, values: Floats, sign: float
+) -> None:
+    """values_ij += sign·L_ik·U_kj, for the pivot k."""
+    update = load(pattern.target_start, pivot)
+    for row in _links(pattern, pivot):
+        lower = get_block(source, _lower(pattern, row))
+        for column in _links(pattern, pivot):
+            product = _product(lower, get_block(source, _upper(pattern, column)))
+            add_block(values, load(pattern.target, update), product, sign)
+            update += 1
+
+
+@kernel
+def factorise(pattern: Pattern, factors: Factors) -> None:
+    """Turn the own pivots' blocks into factors, in place. Diagonal blocks are left inverted."""
+    values = factors.own
+    for pivot in range(len(factors.is_own)):
+        if load(factors.is_own, pivot):
+            inverse = _inverse(get_block(values, pivot))
+            set_block(values, pivot, inverse)
+            for link in _links(pattern, pivot):
+                lower = _lower(pattern, link)
+                set_block(values, lower, _product(get_block(values, lower), inverse))
+            _update_later(pattern, pivot, values, values, -1.0)
+
+
+@kernel
+def reopen(pattern: Pattern, factors: Factors, exact: Floats, scratch: Floats) -> None:
+    """Undo the elimination of the pivots marked as own, and of their ancestors, which it marks.
+
+    Each lane then holds what was left of the shared matrix before them, ready to be changed and
+    factorised. `exact` is the shared factors in double precision; `scratch` is as large.
+    """
+    is_own, size = factors.is_own, len(factors.is_own)
+    for pivot in range(size):
+        if load(is_own, pivot) and len(_links(pattern, pivot)):
+            is_own[pattern.later[pattern.start[pivot]]] = True
+    for pivot in range(size - 1, -1, -1):
+        if load(is_own, pivot):
+            diagonal = _inverse(get_block(exact, pivot))
+            set_block(scratch, pivot, diagonal)
+            for link in _links(pattern, pivot):
+                lower, upper = _lower(pattern, link), _upper(pattern, link)
+                set_block(scratch, lower, _product(get_block(exact, lower), diagonal))
+                set_block(scratch, upper, get_block(exact, upper))
+            _update_later(pattern, pivot, exact, scratch, 1.0)
+    for pivot in range(size):
+        if load(is_own, pivot):
+            set_block(factors.own, pivot, get_block(scratch, pivot))
+            for link in _links(pattern, pivot):
+                for block in (_lower(pattern, link), _upper(pattern, link)):
+                    set_block(factors.own, block, get_block(scratch, block))
+
+
+@inline
+def _forward(pattern: Pattern, values: Floats, pivot: int, x: Floats) -> None:
+    known = get_pair(x, pivot)
+    for link in _links(pattern, pivot):
+        row, lower = load(pattern.later, link), get_block(values, _lower(pattern, link))
+        set_pair(x, row, _minus_times(get_pair(x, row), lower, known))
+
+
+@inline
+def _backward(pattern: Pattern, values: Floats, pivot: int, x: Floats) -> None:
+    total = get_pair(x, pivot)
+    for link in _links(pattern, pivot):
+        upper = get_block(values, _upper(pattern, link))
+        total = _minus_times(total, upper, get_pair(x, load(pattern.later, link)))
+    set_pair(x, pivot, _times(get_block(values, pivot), total))
+
+
+@kernel
+def solve(pattern: Pattern, factors: Factors, x: Floats) -> None:
+    """x ← A⁻¹·x."""
+    size = len(factors.is_own)
+    for pivot in range(size):
+        if load(factors.is_own, pivot):
+            _forward(pattern, factors.own, pivot, x)
+        else:
+            _forward(pattern, factors.shared, pivot, x)
+    for pivot in range(size - 1, -1, -1):
+        if load(factors.is_own, pivot):
+            _backward(pattern, factors.own, pivot, x)
+        else:
+            _backward(pattern, factors.shared, pivot, x)
+
+
+@kernel
+def solve_transposed(pattern: Pattern, values: Floats, x: Floats) -> None:
+    """x ← A⁻ᵀ·x, for a complete set of factors."""
+    size = len(pattern.start) - 1
+    for pivot in range(size):
+        known = _times(_transposed(get_block(values, pivot)), get_pair(x, pivot))
+        set_pair(x, pivot, known)
+        for link in _links(pattern, pivot):
+            row, upper = load(pattern.later, link), get_block(values, _upper(pattern, link))
+            set_pair(x, row, _minus_times(get_pair(x, row), _transposed(upper), known))
+    for pivot in range(size - 1, -1, -1):
+        total = get_pair(x, pivot)
+        for link in _links(pattern, pivot):
+            lower = _transposed(get_block(values, _lower(pattern, link)))
+            total = _minus_times(total, lower, get_pair(x, load(pattern.later, link)))
+        set_pair(x, pivot, total)

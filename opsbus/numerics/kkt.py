@@ -1,0 +1,132 @@
+"""The Newton system of an interior-point method, on a fixed pattern.
+
+    ⎡ H + Jᵀ·W·J + δ·I    Eᵀ ⎤ ⎡dx⎤
+    ⎣ E                   0  ⎦ ⎣dy⎦
+
+J is the Jacobian of all rows, W weighs the inequalities among them, and E is the equalities'
+rows. The zeros on the diagonal rule out pivots of one entry, so each equality shares a 2×2 pivot
+with the variable that it mainly determines. The signs of the pivots' eigenvalues tell whether the
+step leads downhill; δ grows until it does.
+"""
+
+import numpy as np
+import scipy.sparse as sp
+
+from opsbus.arrays import Floats, Ints
+from opsbus.numerics import block_lu
+
+SHIFT = 1e-12  # keeps a pivot that has no partner away from zero
+FIRST_DELTA, LARGEST_DELTA = 1e-4, 1e12
+MAX_REFINEMENTS = 5
+
+
+class KktSystem:
+    """`partners` has a variable for each equality, or -1 to have one chosen."""
+
+    def __init__(
+        self, hessian: tuple[Ints, Ints], jacobian: sp.csr_array, equalities: Ints, partners: Ints
+    ) -> None:
+        self.variables = jacobian.shape[1]
+        size = self.variables + len(equalities)
+        entry_row = np.repeat(np.arange(jacobian.shape[0]), np.diff(jacobian.indptr))
+        unknown = np.full(jacobian.shape[0], -1)
+        unknown[equalities] = np.arange(self.variables, size)
+        self._equality_entries = equal = np.flatnonzero(unknown[entry_row] >= 0)
+
+        # Jᵀ·W·J has a term for each pair of entries in an inequality's row.
+        entries = np.flatnonzero(unknown[entry_row] < 0)
+        followers = jacobian.indptr[entry_row[entries] + 1] - entries
+        self._first = np.repeat(entries, followers)
+        rank = np.arange(len(self._first)) - np.repeat(followers.cumsum() - followers, followers)
+        self._second, self._pair_row = self._first + rank, entry_row[self._first]
+
+        column, diagonal = jacobian.indices.astype(int), np.arange(size)
+        rows = np.concatenate([diagonal, hessian[0], column[self._first], column[equal]])
+        columns = np.concatenate(
+            [diagonal, hessian[1], column[self._second], unknown[entry_row[equal]]]
+        )
+        keys = np.minimum(rows, columns) * size + np.maximum(rows, columns)
+        keys, slots = np.unique(keys, return_inverse=True)
+        self._diagonal, self._slots = slots[:size], slots[size:]
+        rows, columns = np.divmod(keys, size)
+        starts = np.searchsorted(rows, np.arange(size + 1))
+        self._upper = sp.csr_array((np.zeros(len(keys)), columns, starts), shape=(size, size))
+        self._lower = self._upper.T
+        self._lay_out(rows, columns, _completed(partners, jacobian[equalities]))
+        self._last_delta = 0.0
+
+    def _lay_out(self, rows: Ints, columns: Ints, partners: Ints) -> None:
+        """Variables take the first place in a pivot, equalities the second."""
+        alone = partners < 0
+        pivots = self.variables + int(alone.sum())
+        pivot = np.append(np.arange(self.variables), partners)
+        pivot[self.variables :][alone] = np.arange(self.variables, pivots)
+        order, self._pattern = block_lu.analyse(pivots, pivot[rows], pivot[columns])
+        pivot = np.argsort(order)[pivot]
+        place = (np.arange(len(pivot)) >= self.variables).astype(int)
+        self._position = 2 * pivot + place
+        self._targets = [
+            4 * self._pattern.blocks(pivot[i], pivot[j]) + 2 * place[i] + place[j]
+            for i, j in ((rows, columns), (columns, rows))
+        ]
+        self._blank = np.zeros(4 * self._pattern.block_count)
+        self._blank[: 4 * pivots] = np.tile([1, 0, 0, -1], pivots)  # for the places left empty
+        values = self._blank.copy()
+        self._factors = block_lu.Factors(values, values, np.ones(pivots, bool))
+
+    def factorise(self, hessian: Floats, jacobian: sp.csr_array, weights: Floats) -> bool:
+        """False if no δ gives a step that leads downhill."""
+        slopes, data, values = jacobian.data, self._upper.data, self._factors.own
+        pairs = weights[self._pair_row] * slopes[self._first] * slopes[self._second]
+        terms = np.concatenate([hessian, pairs, slopes[self._equality_entries]])
+        data[:] = np.bincount(self._slots, terms, len(data))
+        on_variables, on_equalities = np.split(self._diagonal, [self.variables])
+        data[on_equalities] = -SHIFT
+        unshifted = data[on_variables]
+
+        delta = 0.0
+        while delta < LARGEST_DELTA and np.isfinite(data).all():
+            data[on_variables] = unshifted + delta + SHIFT
+            values[:] = self._blank
+            for targets in self._targets:
+                values[targets] = data
+            block_lu.factorise(self._pattern, self._factors)
+            if self._has_saddle_inertia():
+                self._last_delta = delta or self._last_delta
+                return True
+            delta = 8 * delta or self._last_delta / 3 or FIRST_DELTA
+        return False
+
+    def _has_saddle_inertia(self) -> bool:
+        """As many positive eigenvalues as negative ones, counting the empty places."""
+        a, b, c, d = self._factors.own[: 4 * len(self._factors.is_own)].reshape(-1, 4).T
+        determinant = a * d - b * c
+        return bool(np.isfinite(determinant).all() and np.sign(a + d) @ (determinant > 0) == 0)
+
+    def solve(self, right: Floats, accuracy: float) -> Floats:
+        """Refines the solution until its residual is below `accuracy`, or stops falling."""
+        diagonal = self._upper.data[self._diagonal]
+        best, least, residual = np.zeros(len(right)), np.inf, right
+        for _ in range(MAX_REFINEMENTS):
+            work = np.zeros(2 * len(self._factors.is_own))
+            work[self._position] = residual
+            block_lu.solve(self._pattern, self._factors, work)
+            trial = best + work[self._position]
+            residual = right - (self._upper @ trial + self._lower @ trial - diagonal * trial)
+            error = abs(residual).max()
+            stalled = not error < least / 2
+            if not error >= least:
+                best, least = trial, error
+            if stalled or error < accuracy:
+                break
+        return best
+
+
+def _completed(partners: Ints, equalities: sp.csr_array) -> Ints:
+    """Give each equality without a partner a spare variable from its row, if it has one."""
+    partners, taken = partners.copy(), set(partners.tolist())
+    for row in np.flatnonzero(partners < 0):
+        in_row = equalities.indices[equalities.indptr[row] : equalities.indptr[row + 1]].tolist()
+        partners[row] = next((column for column in in_row if column not in taken), -1)
+        taken.add(partners[row])
+    return partners

@@ -1,0 +1,106 @@
+"""Flattens a problem into one vector of free variables and one vector of rows."""
+
+from collections.abc import Iterable
+
+import numpy as np
+import scipy.sparse as sp
+
+from opsbus.arrays import Floats, Ints
+from opsbus.numerics.problem import Constraint, Linear, Problem, Selection, Values
+
+NARROWEST = 1e-9  # a variable whose bounds are closer is a constant
+
+
+class Stacked:
+    """Rows are the constraints, then the variables' bounds, then the objective's terms."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._variables, self.typical_slope = problem.variables, problem.typical_slope
+        ends = np.cumsum([0, *map(len, self._variables)])
+        self._span = dict(zip(self._variables, map(slice, ends[:-1], ends[1:]), strict=True))
+        low, high, start = (
+            np.concatenate([getattr(v, name) for v in self._variables])
+            for name in ("low", "high", "start")
+        )
+        self._free = high - low > NARROWEST
+        self._all = np.where(self._free, start, low)
+        self.size = int(self._free.sum())
+        self._column = np.where(self._free, self._free.cumsum() - 1, -1)
+        self.start, self.x_low, self.x_high = start[self._free], low[self._free], high[self._free]
+
+        soft = [term for term in problem.objective if isinstance(term, Constraint)]
+        smooth = [Constraint("", f) for f in problem.objective if not isinstance(f, Constraint)]
+        self._parts = [*problem.constraints, *soft, *self._bounds(), *smooth]
+        x = self.named(self.start)
+        ends = np.cumsum([0, *(len(part.function.values(x)) for part in self._parts)])
+        self.rows = dict(zip(self._parts, map(slice, ends[:-1], ends[1:]), strict=True))
+        self.low, self.high, self.penalty = map(self._by_row, ("low", "high", "penalty"))
+        self.in_objective = np.arange(ends[-1]) >= ends[len(self._parts) - len(smooth)]
+        self.determined = np.full(ends[-1], -1)
+        for part, rows in self.rows.items():
+            self.determined[rows] = self._columns(part.determines) if part.determines else -1
+        self._find_patterns(x)
+
+    def _bounds(self) -> Iterable[Constraint]:
+        for variables in self._variables:
+            low, high = variables.low, variables.high
+            at = np.flatnonzero(
+                self._free[self._span[variables]] & (np.isfinite(low) | np.isfinite(high))
+            )
+            yield Constraint(variables.name, Linear.of(variables.at(at)), low[at], high[at])
+
+    def _by_row(self, name: str) -> Floats:
+        sizes = ((part, rows.stop - rows.start) for part, rows in self.rows.items())
+        return _joined(np.broadcast_to(getattr(part, name), size) for part, size in sizes)
+
+    def _columns(self, selections: Iterable[Selection]) -> Ints:
+        """-1 for a constant."""
+        return _joined(self._column[self._span[v]][at] for v, at in selections).astype(int)
+
+    def _find_patterns(self, x: Values) -> None:
+        slopes = [(r.start, s) for part, r in self.rows.items() for s in part.function.slopes(x)]
+        rows = _joined(first + slope.rows for first, slope in slopes).astype(int)
+        columns = self._columns(slope.by for _, slope in slopes)
+        self._slope_kept = np.flatnonzero(columns >= 0)
+        keys = (rows * self.size + columns)[self._slope_kept]
+        keys, self._slope_entry = np.unique(keys, return_inverse=True)
+        rows, columns = np.divmod(keys, self.size)
+        starts = np.searchsorted(rows, np.arange(len(self.low) + 1))
+        shape = len(self.low), self.size
+        self.jacobian_pattern = sp.csr_array((np.ones(len(keys)), columns, starts), shape=shape)
+
+        curvatures = [
+            curvature
+            for part, span in self.rows.items()
+            for curvature in part.function.curvatures(x, np.ones(span.stop - span.start))
+        ]
+        first = self._columns(curvature.first for curvature in curvatures)
+        second = self._columns(curvature.second for curvature in curvatures)
+        self._curvature_kept = np.flatnonzero((first >= 0) & (second >= 0))
+        self.hessian_pattern = first[self._curvature_kept], second[self._curvature_kept]
+
+    def named(self, x: Floats) -> Values:
+        everything = self._all.copy()
+        everything[self._free] = x
+        return {variables: everything[span] for variables, span in self._span.items()}
+
+    def values(self, x: Values) -> Floats:
+        return _joined(part.function.values(x) for part in self._parts)
+
+    def jacobian(self, x: Values) -> sp.csr_array:
+        entries = _joined(s.values for part in self._parts for s in part.function.slopes(x))
+        pattern = self.jacobian_pattern
+        data = np.bincount(self._slope_entry, entries[self._slope_kept], pattern.nnz)
+        return sp.csr_array((data, pattern.indices, pattern.indptr), shape=pattern.shape)
+
+    def hessian(self, x: Values, weights: Floats) -> Floats:
+        """The second derivatives of Σ weights·rows, at the places of `hessian_pattern`."""
+        return _joined(
+            curvature.values
+            for part, rows in self.rows.items()
+            for curvature in part.function.curvatures(x, weights[rows])
+        )[self._curvature_kept]
+
+
+def _joined(arrays: Iterable[Floats | Ints]) -> Floats:
+    return np.concatenate([np.zeros(0), *arrays])

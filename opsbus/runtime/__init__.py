@@ -1,0 +1,1 @@
+"""What every service shares: settings, pools, the newest-wins loop, metrics and health."""

@@ -1,0 +1,86 @@
+"""Settings, from flags, then OPSBUS_* variables, then a TOML file."""
+
+import difflib
+import os
+import tomllib
+from pathlib import Path
+from typing import Annotated, Any
+
+import msgspec
+from msgspec import Meta
+
+from opsbus.bus.topics import check_grid_name
+from opsbus.errors import InputError
+from opsbus.formats.text import read_text
+
+Port = Annotated[int, Meta(ge=0, le=65535)]
+Seconds = Annotated[float, Meta(gt=0, le=1e6)]
+
+
+class Settings(msgspec.Struct, frozen=True, kw_only=True):
+    grid: str = "main"
+    nats: str | None = None
+    port: Port = 4222
+    http_port: Port = 8080
+    data: str | None = None
+    outages: str = "all"
+    q_limits: bool = True
+    band_widening_pu: Annotated[float, Meta(ge=0, le=1)] = 0.0
+    workers: Annotated[int, Meta(ge=1, le=256)] | None = None
+    stale_s: Seconds = 30.0
+    advice_s: Seconds = 300.0
+    search_s: Seconds = 30.0
+    margin_pct: Annotated[float, Meta(ge=0, le=50)] = 2.0
+
+    @property
+    def url(self) -> str:
+        return self.nats or f"nats://127.0.0.1:{self.port}"
+
+    @property
+    def heartbeat_s(self) -> float:
+        return min(1.0, self.stale_s / 4)
+
+
+def load_settings(
+    config: Path | None = None, defaults: Settings | None = None, **flags: object
+) -> Settings:
+    """A flag that is None was not given."""
+    names = Settings.__struct_fields__
+    given = _from_file(
+        config or (Path(path) if (path := os.environ.get("OPSBUS_CONFIG")) else None)
+    )
+    for name in names:
+        if value := os.environ.get(variable := f"OPSBUS_{name.upper()}"):
+            given[name] = value, variable
+        if flags.get(name) is not None:
+            given[name] = flags[name], f"--{name.replace('_', '-')}"
+    values = {}
+    for name, (raw, origin) in given.items():
+        try:
+            values[name] = getattr(msgspec.convert({name: raw}, Settings, strict=False), name)
+        except msgspec.ValidationError as error:
+            raise InputError(
+                f"{origin}: {raw!r} will not do: {str(error).partition(' - at')[0]}"
+            ) from None
+    settings = msgspec.structs.replace(defaults or Settings(), **values)
+    check_grid_name(settings.grid)
+    return settings
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    try:
+        return tomllib.loads(read_text(path))
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def _from_file(path: Path | None) -> dict[str, tuple[object, str]]:
+    given: dict[str, tuple[object, str]] = {}
+    for key, value in (read_toml(path) if path else {}).items():
+        name = key.replace("-", "_")
+        if name not in Settings.__struct_fields__:
+            close = difflib.get_close_matches(name, Settings.__struct_fields__, 1)
+            hint = f"; did you mean {close[0]!r}?" if close else ""
+            raise InputError(f"{path}: there is no setting {key!r}{hint}")
+        given[name] = value, f"{path}, {key}"
+    return given

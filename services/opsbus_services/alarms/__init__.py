@@ -1,0 +1,1 @@
+"""Turns results, and their absence, into alarms and a status."""

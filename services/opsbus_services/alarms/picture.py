@@ -1,0 +1,209 @@
+"""What is known of the grid and of the services, and the alarms and status that follow from it."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+from msgspec.structs import replace
+
+from opsbus.bus.outputs import (
+    MOST_LISTED,
+    Alarm,
+    ContingencyResult,
+    Heartbeat,
+    OperatingState,
+    OpfResult,
+    Output,
+    PowerFlowResult,
+    Result,
+    Severity,
+    Status,
+)
+from opsbus.grid.findings import Violation
+from opsbus.grid.network import Network
+from opsbus.runtime.freshness import allowed_age_s, is_outdated, silence_s
+from opsbus.runtime.settings import Settings
+
+ESSENTIAL = ("powerflow", "contingency")  # without these, nothing can be called secure
+GRID = "grid"
+
+
+@dataclass
+class Picture:
+    network: Network
+    settings: Settings
+    started: float
+    flow: PowerFlowResult | None = None
+    verdict: ContingencyResult | None = None
+    opf: OpfResult | None = None
+    heartbeats: dict[str, Heartbeat] = field(default_factory=dict)
+    heard_at: dict[str, float] = field(default_factory=dict)
+    violated_at: dict[str, float] = field(default_factory=dict)  # by element: the last input that did
+    unassessed_since: float | None = None  # when the oldest power flow without a verdict came
+
+    def take(self, message: Output, now: float) -> None:
+        match message:
+            case PowerFlowResult():
+                self.flow = message
+                self.violated_at |= {v.element: message.received or 0 for v in message.violations}
+                self.unassessed_since = (
+                    (self.unassessed_since or now) if message.converged else None
+                )
+            case ContingencyResult() if message.converged:
+                self.verdict = message
+                caught_up = self.flow and (message.received or 0) >= (self.flow.received or 0)
+                self.unassessed_since = None if caught_up else self.unassessed_since and now
+            case OpfResult():
+                self.opf = message
+            case Heartbeat():
+                self.heartbeats[message.service], self.heard_at[message.service] = message, now
+
+    def input_age_s(self, now: float) -> float:
+        return now - ((self.flow and self.flow.received) or self.started)
+
+    def grid_alarms(self) -> Iterator[Alarm]:
+        """Of two with one id, the later stands: a violation now outranks one after an outage."""
+        describe, flow = self.network.describe, self.flow
+        if flow and not flow.converged:
+            yield Alarm(
+                id="diverged.grid",
+                kind="diverged",
+                element=GRID,
+                severity="critical",
+                text=flow.reason,
+            )
+        if not (flow and flow.converged):
+            return
+        if verdict := self.verdict:
+            for lost in verdict.diverged:
+                text = f"the grid has no solution if {describe(lost)} is lost"
+                yield _caused(
+                    verdict,
+                    Alarm(
+                        id=f"diverged.outage.{lost}",
+                        kind="diverged",
+                        element=lost,
+                        contingency=lost,
+                        severity="warning",
+                        text=text,
+                    ),
+                )
+            for threat in verdict.threats:
+                if not self._awaits_verdict(threat.violation.element):
+                    yield _caused(verdict, self._violation(threat.violation, threat.contingency))
+        for violation in flow.violations:
+            yield self._violation(violation, None)
+
+    def _awaits_verdict(self, element: str) -> bool:
+        """The verdict dates from when the element was violated, so it cannot speak for it now."""
+        return bool(self.verdict and (self.verdict.received or 0) <= self.violated_at.get(element, -1))
+
+    def _violation(self, violation: Violation, lost: str | None) -> Alarm:
+        return Alarm(
+            id=f"{violation.kind}.{violation.element}",
+            kind=violation.kind,
+            element=violation.element,
+            contingency=lost,
+            severity="warning" if lost else "critical",
+            value=violation.value,
+            limit=violation.limit,
+            text=violation.in_words(self.network.describe, lost),
+        )
+
+    def silence_alarms(self, now: float) -> Iterator[Alarm]:
+        age, limit = self.input_age_s(now), self.settings.stale_s
+        if age > limit:
+            text = f"no input has been solved for {age:.0f} s: the grid's security is unknown"
+            yield Alarm(
+                id="stale.input",
+                kind="stale",
+                element="input",
+                severity="critical",
+                value=age,
+                limit=limit,
+                text=text,
+            )
+        for service in sorted({*ESSENTIAL, *self.heartbeats}):
+            if trouble := self._trouble(service, now):
+                element, text = f"service.{service}", f"the {service} service {trouble}"
+                severity: Severity = "critical" if service in ESSENTIAL else "warning"
+                yield Alarm(
+                    id=f"stale.{element}",
+                    kind="stale",
+                    element=element,
+                    severity=severity,
+                    text=text,
+                )
+
+    def _trouble(self, service: str, now: float) -> str | None:
+        if now - self.heard_at.get(service, self.started) > silence_s(self.settings):
+            return "is not running"
+        if (beat := self.heartbeats.get(service)) and beat.error:
+            return f"failed: {beat.error}"
+        if service == "contingency" and self.unassessed_since:
+            allowed = (
+                allowed_age_s(self.verdict, self.settings)
+                if self.verdict
+                else 10 * self.settings.stale_s
+            )
+            if now - self.unassessed_since > allowed:
+                return "has fallen behind the power flow"
+        return None
+
+    def disproves(self, alarm: Alarm, now: float) -> bool:
+        """Whether there is evidence enough to clear an alarm that is not present."""
+        flow, verdict = self.flow, self.verdict
+        if alarm.kind == "stale":
+            service = alarm.element.removeprefix("service.")
+            return (
+                bool(flow)
+                if alarm.element == "input"
+                else service in self.heartbeats or now - self.started > silence_s(self.settings)
+            )
+        if not (flow and flow.converged) or flow.violation_count > len(flow.violations):
+            return False
+        if alarm.element == GRID and not alarm.contingency:
+            return True
+        if not verdict or self._trouble("contingency", now):
+            return alarm.contingency is None
+        if self._awaits_verdict(alarm.element):
+            return False
+        return max(len(verdict.threats), len(verdict.diverged)) < MOST_LISTED
+
+    def status(self, now: float) -> Status:
+        results: dict[str, Result | None] = {
+            "powerflow": self.flow,
+            "contingency": self.verdict,
+            "opf": self.opf,
+        }
+        present = {topic: result for topic, result in results.items() if result}
+        silent = self.input_age_s(now) > self.settings.stale_s or self._trouble("powerflow", now)
+        unsolved = silent or not (self.flow and self.flow.converged)
+        stale_results = [
+            topic
+            for topic, result in present.items()
+            if unsolved or is_outdated(result, self.settings, now) or self._trouble(topic, now)
+        ]
+        beat = self.heartbeats.get("powerflow")
+        return Status(
+            stale=bool(unsolved or self._trouble("contingency", now)),
+            operating_state="unknown"
+            if unsolved
+            else self._operating_state("contingency" in stale_results),
+            input_age_s={
+                topic: now - at for topic, at in (beat.inputs_received if beat else {}).items()
+            },
+            result_age_s={topic: now - (result.received or 0) for topic, result in present.items()},
+            stale_results=stale_results,
+        )
+
+    def _operating_state(self, verdict_is_stale: bool) -> OperatingState:
+        flow, verdict = self.flow, self.verdict
+        if flow and flow.violations:
+            return "emergency"
+        if not flow or not verdict or verdict_is_stale or verdict.switching != flow.switching:
+            return "unknown"
+        return "normal" if verdict.secure else "alert"
+
+
+def _caused(cause: Output, alarm: Alarm) -> Alarm:
+    return replace(alarm, source_time=cause.source_time, received=cause.received)

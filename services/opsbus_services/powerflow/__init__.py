@@ -1,0 +1,1 @@
+"""Turns inputs into the solved state of the grid."""

@@ -1,0 +1,131 @@
+"""Applies a `load`, `generation` or `state` to the live grid. A bad one raises InputError."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from opsbus.arrays import Bools, Floats, Ints, replaced
+from opsbus.bus.inputs import Generation, Load, State
+from opsbus.errors import InputError
+from opsbus.grid.admittance import branch_admittances, branch_flows, bus_injections
+from opsbus.grid.live import LiveGrid
+from opsbus.grid.network import Network, OperatingPoint
+from opsbus.grid.sharing import split_by_capacity
+from opsbus.grid.topology import Topology, find_topology
+from opsbus_services.powerflow.checks import check_range, column, positions, required_column
+
+PLAUSIBLE_PU = (0.0, 2.0)  # for voltages and tap ratios; it catches kV and per cent
+
+
+def apply_load(grid: LiveGrid, message: Load) -> LiveGrid:
+    base = grid.network.base_mva
+    p_mw, q_mvar = required_column(message, "p_mw", "bus"), column(message, "q_mvar", "bus")
+    buses = _some(positions(grid.network, message, "bus", "bus"), "bus")
+    return grid.with_loads(buses, p_mw / base, None if q_mvar is None else q_mvar / base)
+
+
+def apply_generation(grid: LiveGrid, message: Generation) -> LiveGrid:
+    p_mw, vm = required_column(message, "p_mw", "gen"), column(message, "vm_pu", "gen")
+    units = _some(positions(grid.network, message, "gen", "gen"), "gen")
+    running = grid.topology.running[units]
+    if (wrong := units[~running & (p_mw != 0)]).size:
+        raise InputError(
+            f"gen {wrong[0] + 1} is given an output, but is offline; a state can bring it online"
+        )
+    if vm is not None:
+        check_range("vm_pu", vm := vm[running], *PLAUSIBLE_PU)
+    return grid.with_outputs(units[running], p_mw[running] / grid.network.base_mva, vm)
+
+
+def apply_state(grid: LiveGrid, message: State) -> LiveGrid:
+    network, base = grid.network, grid.network.base_mva
+    vm, va = (required_column(message, field, "bus") for field in ("vm_pu", "va_deg"))
+    buses, units = (
+        positions(network, message, "bus", "bus"),
+        positions(network, message, "gen", "gen"),
+    )
+    check_range("vm_pu", vm[vm != 0], *PLAUSIBLE_PU)
+    required_column(message, "gen_p_mw", "gen")
+    vm, va = (
+        replaced(np.zeros(len(network.buses)), buses, values) for values in (vm, np.radians(va))
+    )
+
+    reported = replace(_switched(grid, message), vm=vm, va=va)
+    point, topology = _energised(grid, reported)
+    y = branch_admittances(network.branches, point.tap_ratio, topology.in_service)
+    injection = bus_injections(network, branch_flows(network.branches, y, point.voltage), vm)
+    has_load = np.any(
+        [network.point.load_p, network.point.load_q, point.load_p, point.load_q], axis=0
+    )
+
+    def balanced(
+        injection: Floats, last_load: Floats, load_field: str, gen_field: str
+    ) -> tuple[Floats, Floats]:
+        """Each bus's load and each unit's output: as given, or else from the voltages."""
+        loads, outputs = column(message, load_field, "bus"), column(message, gen_field, "gen")
+        gen, unnamed = np.zeros(len(topology.running)), topology.running.copy()
+        if outputs is not None:
+            gen[units], unnamed[units] = outputs / base * topology.running[units], False
+        derived = topology.energised & has_load & (network.at_buses(unnamed) == 0)
+        load = np.where(derived, network.at_buses(gen) - injection, last_load)
+        if loads is not None:
+            load[buses] = loads / base
+        return load, gen + split_by_capacity(
+            network, unnamed, injection + load - network.at_buses(gen)
+        )
+
+    load_p, gen_p = balanced(injection.real, point.load_p, "load_p_mw", "gen_p_mw")
+    load_q, gen_q = balanced(injection.imag, point.load_q, "load_q_mvar", "gen_q_mvar")
+    gen_vm = np.where(topology.running, vm[network.generators.bus], point.gen_vm)
+    point = replace(point, load_p=load_p, load_q=load_q, gen_p=gen_p, gen_q=gen_q, gen_vm=gen_vm)
+    return LiveGrid.at(topology, point, reported_online=reported.gen_online)
+
+
+def _switched(grid: LiveGrid, message: State) -> OperatingPoint:
+    network, point = grid.network, grid.point
+    ratios = required_column(message, "tap_ratio", "tap_branch")
+    check_range("tap_ratio", ratios, *PLAUSIBLE_PU)
+    return replace(
+        point,
+        branch_closed=_all_but(network, message, "open_branches", "branch", point.branch_closed),
+        gen_online=_all_but(network, message, "offline_generators", "gen", grid.reported_online),
+        tap_ratio=replaced(
+            point.tap_ratio, positions(network, message, "tap_branch", "branch"), ratios
+        ),
+    )
+
+
+def _energised(grid: LiveGrid, point: OperatingPoint) -> tuple[OperatingPoint, Topology]:
+    """A smaller island that the state leaves out altogether is dead, whatever units it has."""
+    network = grid.network
+    topology = (
+        grid.topology if point.switching == grid.point.switching else find_topology(network, point)
+    )
+    island, size = topology.island, np.bincount(topology.island)
+    left_out = (
+        topology.energised & ((np.bincount(island, point.vm) == 0) & (size < size.max()))[island]
+    )
+    if left_out.any():
+        point = replace(point, gen_online=point.gen_online & ~left_out[network.generators.bus])
+        topology = find_topology(network, point)
+    if (missing := network.buses.id[topology.energised & (point.vm == 0)]).size:
+        others = f" and {len(missing) - 1} more" if len(missing) > 1 else ""
+        raise InputError(
+            f"a state needs every energised bus, and has no voltage for bus {missing[0]}{others}"
+        )
+    return point, topology
+
+
+def _all_but(network: Network, message: State, field: str, kind: str, last: Bools) -> Bools:
+    if getattr(message, field) is None:
+        return last
+    in_service = np.ones_like(last)
+    in_service[positions(network, message, field, kind)] = False
+    return in_service
+
+
+def _some(found: Ints, field: str) -> Ints:
+    """An empty update would make old data look fresh."""
+    if not len(found):
+        raise InputError(f"{field} is empty")
+    return found

@@ -1,0 +1,1 @@
+"""Keeps one verified piece of advice standing while the grid needs it."""

@@ -1,0 +1,193 @@
+"""Recommends, renews and withdraws advice, and takes the operator's answer to it."""
+
+import asyncio
+import time
+import uuid
+from dataclasses import replace
+from typing import Any
+
+import msgspec
+
+from opsbus.analysis.redispatch.search import Effort
+from opsbus.bus.inputs import Command, Reply
+from opsbus.bus.outputs import ContingencyResult, PowerFlowResult, Setpoint, Status
+from opsbus.runtime.service import Context
+from opsbus.runtime.solver import Outcome, Solver, timed
+from opsbus_services.redispatch.advice import Advice, advise
+
+EASED = 0.5  # advice is made afresh once the worst excess has shrunk to this share
+
+
+class RedispatchService(Solver[ContingencyResult]):
+    name, niceness = "redispatch", 10
+
+    def __init__(self, context: Context) -> None:
+        super().__init__(context)
+        self.effort = Effort(self.settings.margin_pct / 100, self.settings.search_s)
+        self.flow: PowerFlowResult | None = None
+        self.verdict: ContingencyResult | None = None
+        self.standing: Advice | None = None
+        self.excess_when_advised = 0.0
+        self.dismissed: set[str] = set()  # the troubles for which the operator wants no advice
+        self.changing = asyncio.Lock()
+
+    async def start(self) -> None:
+        last = await self.storage.latest(Setpoint)
+        if last and last.status != "withdrawn":
+            await self.publish(_withdrawn(last, "the redispatch service restarted"))
+        await super().start()
+        await self.follow(PowerFlowResult, self._take_flow)
+        await self.follow(ContingencyResult, self._take_verdict)
+        await self.follow(Status, self._take_status)
+        await self.obey({"accept", "dismiss"}, self._answer)
+
+    async def stop(self) -> None:
+        await asyncio.gather(
+            self._withdraw("the redispatch service stopped"), super().stop(), return_exceptions=True
+        )
+
+    async def tick(self) -> None:
+        if reason := self.standing and self._objection(self.standing):
+            await self._withdraw(reason)
+
+    async def _take_flow(self, flow: PowerFlowResult) -> None:
+        self.flow = flow
+        await self.tick()
+
+    async def _take_status(self, status: Status) -> None:
+        if status.stale and self.standing and status.time > self.standing.message.time:
+            await self._withdraw("the assessment is stale")
+
+    async def _take_verdict(self, verdict: ContingencyResult) -> None:
+        self.metrics.count_message("accepted")
+        self.verdict = verdict
+        if verdict.secure:
+            self.dismissed = set()
+            await self.tick()
+        elif not (self.dismissed and _troubles(verdict) <= self.dismissed):
+            self.jobs.put(verdict)
+
+    def _objection(self, advice: Advice) -> str | None:
+        """Why this advice must not stand now."""
+        flow, verdict, message = self.flow, self.verdict, advice.message
+        if not flow or not self.is_fresh(flow):
+            return "the input is stale"
+        if not flow.converged:
+            return "the power flow diverged"
+        if flow.switching != advice.switching:
+            return "a branch or unit has been switched"
+        if verdict and verdict.secure and (verdict.received or 0) >= (message.received or 0):
+            return "it is no longer needed: the grid is secure"
+        return "it has expired" if time.time() > message.expires else None
+
+    async def work(self, job: ContingencyResult) -> None:
+        flow, standing = self.flow, self.standing
+        if not (flow and flow.converged and self.is_fresh(flow)):
+            return
+        excess = _worst_excess(job)
+        if (
+            standing
+            and standing.message.status == "recommended"
+            and excess < EASED * self.excess_when_advised
+        ):
+            standing = None
+        try:
+            advice, outcome = await self.in_pool(_solve, flow, self.criteria, self.effort, standing)
+        except Exception:
+            await self._withdraw("it could not be verified again")
+            raise
+        self.metrics.count_solve(
+            "converged" if outcome["converged"] else "diverged", outcome["solve_s"]
+        )
+        self.metrics.note_result(flow.received or 0)
+        if not advice:
+            await self._withdraw(outcome["reason"] or "it is no longer needed: the grid is secure")
+        elif advice.message.id:
+            await self._renew(advice, flow)
+        else:
+            await self._withdraw("the situation has changed, and new advice replaces it")
+            await self._recommend(advice, flow, outcome["solve_s"])
+            self.excess_when_advised = excess
+
+    async def _recommend(self, advice: Advice, flow: PowerFlowResult, solve_s: float) -> None:
+        # Finding it must not use up its life, which on a large grid it could.
+        expires = (flow.received or 0) + solve_s + self.settings.advice_s
+        advice = self._with(
+            advice, flow, id=uuid.uuid4().hex[:12], expires=expires, solve_s=solve_s
+        )
+        async with self.changing:
+            if not self._objection(advice):
+                await self._stand(advice)
+
+    async def _renew(self, verified: Advice, flow: PowerFlowResult) -> None:
+        """Send it again only if what it leaves uncovered has changed, or it would soon expire."""
+        async with self.changing:
+            if not self.standing or (old := self.standing.message).id != verified.message.id:
+                return
+            same = {left.id for left in old.uncovered} == {
+                left.id for left in verified.message.uncovered
+            }
+            if not same or old.expires - time.time() < self.settings.advice_s / 2:
+                expires = max(old.expires, (flow.received or 0) + self.settings.advice_s)
+                await self._stand(
+                    self._with(verified, flow, status=old.status, user=old.user, expires=expires)
+                )
+
+    async def _answer(self, command: Command) -> Reply:
+        await self.tick()
+        if not self.standing or self.standing.message.id != command.id:
+            return Reply(
+                ok=False, reason=f"no advice {command.id!r} is standing; it may have been withdrawn"
+            )
+        if command.action == "dismiss":
+            self.dismissed = _troubles(self.verdict) if self.verdict else set()
+            await self._withdraw("it was dismissed", command.user)
+            return Reply(ok=True)
+        async with self.changing:
+            advice = self.standing
+            if not advice or advice.message.id != command.id:
+                return Reply(ok=False, reason="the advice has just been withdrawn")
+            if not advice.message.setpoints:
+                return Reply(ok=False, reason="the advice has no moves to make")
+            if advice.message.status != "accepted":
+                await self._stand(self._with(advice, None, status="accepted", user=command.user))
+        return Reply(ok=True)
+
+    def _with(self, advice: Advice, flow: PowerFlowResult | None, **changes: object) -> Advice:
+        return replace(
+            advice, message=self.stamped(msgspec.structs.replace(advice.message, **changes), flow)
+        )
+
+    async def _stand(self, advice: Advice) -> None:
+        self.standing = advice
+        await self.bus.publish(advice.message)
+
+    async def _withdraw(self, reason: str, user: str | None = None) -> None:
+        async with self.changing:
+            if self.standing:
+                message = self.standing.message
+                await self.publish(
+                    msgspec.structs.replace(_withdrawn(message, reason), user=user or message.user)
+                )
+                self.standing = None
+
+
+def _solve(*arguments: Any) -> tuple[Advice | None, Outcome]:
+    return timed(lambda: advise(*arguments))
+
+
+def _withdrawn(message: Setpoint, reason: str) -> Setpoint:
+    return msgspec.structs.replace(message, status="withdrawn", reasons=[reason])
+
+
+def _troubles(verdict: ContingencyResult) -> set[str]:
+    return {
+        verdict.switching,
+        *verdict.diverged,
+        *(threat.violation.element for threat in verdict.threats),
+    }
+
+
+def _worst_excess(verdict: ContingencyResult) -> float:
+    violations = [threat.violation for threat in verdict.threats]
+    return max((abs(v.value - v.limit) / (v.limit or 1) for v in violations), default=0.0)

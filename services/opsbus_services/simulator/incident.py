@@ -1,0 +1,53 @@
+"""Finds an incident for the demo: a trip that breaks limits, and that a redispatch can cure."""
+
+from dataclasses import dataclass, replace
+
+from opsbus.analysis.contingency.study import assess
+from opsbus.analysis.powerflow.solve import PowerFlow
+from opsbus.analysis.redispatch.search import Effort
+from opsbus.analysis.redispatch.solve import solve_redispatch
+from opsbus.errors import NoSolutionError
+from opsbus.grid.outages import Criteria, Outage
+from opsbus.numerics.compiling import solver_clock
+
+MOST_CANDIDATES, MOST_SEARCH_S = 12, 60.0
+
+
+@dataclass(frozen=True)
+class Incident:
+    branch: str
+    elements: set[str]  # those that it puts in violation, and that the advice brings back
+
+
+def find_incident(base: PowerFlow, criteria: Criteria, effort: Effort) -> Incident:
+    """The trip that loads a branch most, preferring one after which the grid can be made secure."""
+    network, deadline = base.network, solver_clock() + MOST_SEARCH_S
+    broken = {violation.element for violation in base.violations()}
+    # The grid runs on after the trip, so its normal ratings apply.
+    normal = replace(
+        network.branches, rate_b=0 * network.branches.rate_b, rate_c=0 * network.branches.rate_c
+    )
+    strict = PowerFlow.at(replace(network, branches=normal), base.point)
+    trips = assess(strict, Criteria("meshed", criteria.q_limits)).ranked()
+    candidates = [trip for trip in trips if {v.element for v in trip.violations} - broken]
+    curable = None
+    for trip in candidates[:MOST_CANDIDATES]:
+        point = Outage.of(network, [trip.id]).switched(base.point)
+        try:
+            plan = solve_redispatch(network, point, criteria, "moves", effort)
+        except NoSolutionError:
+            continue
+        caused = {violation.element for violation in plan.before.base.violations()} - broken
+        if caused and not caused & {
+            violation.element for violation in plan.after.base.violations()
+        }:
+            curable = Incident(trip.id, caused) if plan.after.secure or not curable else curable
+            if plan.after.secure:
+                break
+        if curable and solver_clock() > deadline:
+            break
+    if not curable:
+        raise NoSolutionError(
+            f"the demo found no line of {network.name} whose trip breaks a limit that a redispatch can restore"
+        )
+    return curable

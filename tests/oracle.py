@@ -1,0 +1,122 @@
+"""Independent answers from PYPOWER, with a case reader and outage rules that share no code with ours."""
+
+import re
+from copy import deepcopy
+
+import numpy as np
+from pypower.api import ppoption, runopf, runpf
+from pypower.idx_brch import BR_STATUS, F_BUS, PF, PT, QF, QT, RATE_A, T_BUS
+from pypower.idx_bus import BUS_I, BUS_TYPE, PD, VM
+from pypower.idx_gen import GEN_BUS, GEN_STATUS, PG, PMAX, PMIN, QG, QMAX, QMIN, VG
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+
+OPTIONS = ppoption(VERBOSE=0, OUT_ALL=0, PF_TOL=1e-10, PF_MAX_IT=30)
+
+
+def load(path):
+    text = re.sub(r"%.*", "", path.read_text(encoding="utf-8"))
+    case = {"version": "2", "baseMVA": float(re.search(r"baseMVA\s*=\s*([\d.]+)", text)[1])}
+    for name in ("bus", "gen", "branch", "gencost"):
+        if body := re.search(rf"mpc\.{name}\s*=\s*\[(.*?)\]", text, re.DOTALL):
+            case[name] = np.array([row.split() for row in body[1].split(";") if row.strip()], float)
+    case["gen"] = np.pad(case["gen"], ((0, 0), (0, max(0, 21 - case["gen"].shape[1]))))
+    case["gen"][:, [QMAX, QMIN]] = case["gen"][:, [QMAX, QMIN]].clip(-1e6, 1e6)
+    return case
+
+
+def _run(case):
+    with np.errstate(all="ignore"):
+        solved, success = runpf(case, OPTIONS)
+    return solved if success else None
+
+
+def power_flow(case, q_limits=False):
+    """The solved case, or None. With limits, buses switch until all conditions hold at once."""
+    case = deepcopy(case)
+    bus, gen = case["bus"], case["gen"]
+    on = gen[:, GEN_STATUS] > 0
+    controlled = [
+        k for k in np.flatnonzero(bus[:, BUS_TYPE] == 2) if bus[k, BUS_I] in gen[on, GEN_BUS]
+    ]
+    side = dict.fromkeys(controlled, 0)
+    for _ in range(40):
+        solved = _run(case)
+        if solved is None or not q_limits:
+            return solved
+        before = dict(side)
+        for k in controlled:
+            units = on & (gen[:, GEN_BUS] == bus[k, BUS_I])
+            q, high, low = solved["gen"][units][:, [QG, QMAX, QMIN]].sum(axis=0)
+            if not side[k] and not low - 5e-6 <= q <= high + 5e-6:
+                side[k], bus[k, BUS_TYPE] = (1 if q > high else -1), 1
+                gen[units, QG] = gen[units, QMAX if q > high else QMIN]
+            elif low < high and side[k] * (solved["bus"][k, VM] - gen[units, VG][-1]) > 1e-8:
+                side[k], bus[k, BUS_TYPE] = 0, 2
+        if side == before:
+            return solved
+    return None
+
+
+def opf(case):
+    solved = runopf(deepcopy(case), OPTIONS)
+    assert solved["success"]
+    return solved
+
+
+def after_outage(solved, name):
+    """The case after `branch.7` or `branch.7+gen.3`, by the rules of the manual."""
+    case = deepcopy({key: solved[key] for key in ("version", "baseMVA", "bus", "gen", "branch")})
+    bus, gen, branch = case["bus"], case["gen"], case["branch"]
+    was_on = gen[:, GEN_STATUS] > 0
+    for kind, number in (element.split(".") for element in name.split("+")):
+        table, column = (branch, BR_STATUS) if kind == "branch" else (gen, GEN_STATUS)
+        table[int(number) - 1, column] = 0
+
+    row = {number: k for k, number in enumerate(bus[:, BUS_I])}
+    ends = [[row[n] for n in branch[branch[:, BR_STATUS] > 0, end]] for end in (F_BUS, T_BUS)]
+    graph = coo_array((np.ones(len(ends[0])), ends), shape=(len(bus), len(bus)))
+    part = connected_components(graph, directed=False)[1]
+    dead = part != np.bincount(part).argmax()
+    gen[np.isin(gen[:, GEN_BUS], bus[dead, BUS_I]), GEN_STATUS] = 0
+    on = gen[:, GEN_STATUS] > 0
+    share(gen, on, gen[was_on & ~on, PG].sum() - bus[dead, PD].sum())
+    bus[dead, BUS_TYPE] = 4
+    if not np.isin(bus[bus[:, BUS_TYPE] == 3, BUS_I], gen[on, GEN_BUS]).any():
+        bus[bus[:, BUS_TYPE] == 3, BUS_TYPE] = 1
+        bus[row[gen[np.argmax(gen[:, PMAX] * on), GEN_BUS]], BUS_TYPE] = 3
+    return case
+
+
+def share(gen, units, change_mw):
+    for _ in range(len(gen)):
+        free = units & (
+            (gen[:, PG] < gen[:, PMAX]) if change_mw > 0 else (gen[:, PG] > gen[:, PMIN])
+        )
+        free &= gen[:, PMAX] > 0
+        if abs(change_mw) < 1e-11 or not free.any():
+            return
+        wanted = gen[free, PG] + change_mw * gen[free, PMAX] / gen[free, PMAX].sum()
+        moved = (
+            np.minimum(wanted, gen[free, PMAX])
+            if change_mw > 0
+            else np.maximum(wanted, gen[free, PMIN])
+        )
+        change_mw -= (moved - gen[free, PG]).sum()
+        gen[free, PG] = moved
+
+
+def voltages(solved):
+    return solved["bus"][solved["bus"][:, BUS_TYPE] != 4, VM]
+
+
+def flows_mva(solved):
+    branch = solved["branch"]
+    return np.maximum(
+        np.hypot(branch[:, PF], branch[:, QF]), np.hypot(branch[:, PT], branch[:, QT])
+    )
+
+
+def max_loading_pct(solved):
+    rating = solved["branch"][:, RATE_A]
+    return (100 * flows_mva(solved)[rating > 0] / rating[rating > 0]).max(initial=0)
