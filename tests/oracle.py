@@ -1,4 +1,4 @@
-"""Independent answers from PYPOWER, with a case reader and outage rules that share no code with ours."""
+"""Independent answers from PYPOWER. Its reader and outage rules share no code with opsbus."""
 
 import re
 from copy import deepcopy
@@ -6,7 +6,7 @@ from copy import deepcopy
 import numpy as np
 from pypower.api import ppoption, runopf, runpf
 from pypower.idx_brch import BR_STATUS, F_BUS, PF, PT, QF, QT, RATE_A, T_BUS
-from pypower.idx_bus import BUS_I, BUS_TYPE, PD, VM
+from pypower.idx_bus import BUS_I, BUS_TYPE, PD, VM, VMAX, VMIN
 from pypower.idx_gen import GEN_BUS, GEN_STATUS, PG, PMAX, PMIN, QG, QMAX, QMIN, VG
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
@@ -120,3 +120,23 @@ def flows_mva(solved):
 def max_loading_pct(solved):
     rating = solved["branch"][:, RATE_A]
     return (100 * flows_mva(solved)[rating > 0] / rating[rating > 0]).max(initial=0)
+
+
+def violated(solved, after_outage):
+    """The elements past a limit."""
+    a, b, c = solved["branch"][:, RATE_A : RATE_A + 3].T
+    rating = np.where(c > 0, c, np.where(b > 0, b, a)) if after_outage else a
+    bus = solved["bus"][solved["bus"][:, BUS_TYPE] != 4]
+    outside = (bus[:, VM] > bus[:, VMAX] + 1e-4) | (bus[:, VM] < bus[:, VMIN] - 1e-4)
+    overloaded = np.flatnonzero((rating > 0) & (flows_mva(solved) > 1.001 * rating))
+    return {f"branch.{k + 1}" for k in overloaded} | {f"bus.{n:.0f}" for n in bus[outside, BUS_I]}
+
+
+def insecure(path, outages, q_limits):
+    """The outages, and `base`, after which a written case breaks a limit or diverges."""
+    case = load(path)
+    base = power_flow(case, q_limits)
+    base["bus"][:, BUS_TYPE] = case["bus"][:, BUS_TYPE]
+    solved = {name: power_flow(after_outage(base, name), q_limits) for name in outages}
+    found = {name for name, after in solved.items() if not after or violated(after, True)}
+    return found | ({"base"} if violated(base, False) else set())

@@ -61,7 +61,8 @@ class Bus:
 async def connect(url: str, grid: str) -> AsyncIterator[Bus]:
     """Once connected, it reconnects for as long as it takes."""
     check_grid_name(grid)
-    client, problems = Client(), []
+    client = Client()
+    problems: list[Exception] = []
 
     async def on_error(error: Exception) -> None:
         problems[:] = [error]

@@ -1,4 +1,4 @@
-"""The running model as it is kept on the bus: msgpack, with a format version. Nothing is pickled."""
+"""The running model as it is kept on the bus: msgpack with a format version, never a pickle."""
 
 from typing import Any, get_origin
 

@@ -89,7 +89,7 @@ class Alarm(Output, kw_only=True):
 
 
 class Setpoint(Output, kw_only=True):
-    """Verified advice. It is sent again, with the same id, when it is renewed or its status changes."""
+    """Verified advice. It keeps its id when it is renewed, accepted or withdrawn."""
 
     id: str = ""
     status: Literal["recommended", "accepted", "withdrawn"] = "recommended"

@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 from opsbus.analysis.powerflow.solve import solve_power_flow
 from opsbus.analysis.redispatch.search import Effort
+from opsbus.bus.connection import without_secrets
 from opsbus.bus.inputs import Command
 from opsbus.bus.model import Model
 from opsbus.bus.outputs import Alarm, Output, Setpoint, Status
@@ -45,7 +46,9 @@ async def play(settings: Settings, model: Model, *, once: bool) -> None:
             await stage.perform(feed, incident)
             if not once:
                 say(
-                    f"\nThe grid runs on. Try `opsbus watch --nats {host.nats_url}`, or {host.http_url}/metrics. Ctrl-C stops it."
+                    "\nThe grid runs on. "
+                    f"Try `opsbus watch --nats {without_secrets(host.nats_url)}`, "
+                    f"or {host.http_url}/metrics. Ctrl-C stops it."
                 )
                 await streaming
         finally:

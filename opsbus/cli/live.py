@@ -18,7 +18,7 @@ from opsbus.runtime.settings import Settings
 
 
 def run_until_interrupted(work: Coroutine[Any, Any, None]) -> bool:
-    """Ctrl-C or a termination signal cancels the work, which cleans up. True if it ran to its end."""
+    """Ctrl-C or a signal to end cancels the work, which cleans up. True if it ran to its end."""
 
     async def interruptible() -> bool:
         task, loop = asyncio.create_task(work), asyncio.get_running_loop()

@@ -1,5 +1,6 @@
 """The `opsbus` command."""
 
+import gc
 import os
 import sys
 from importlib.metadata import version
@@ -12,7 +13,8 @@ from opsbus.cli.terminal import complain, show_log
 from opsbus.errors import InputError, NoSolutionError, ServiceError
 
 app = typer.Typer(
-    help="Real-time security assessment and redispatch advice for transmission grids. Try: opsbus demo",
+    help="Real-time security assessment and redispatch advice for transmission grids. "
+    "Try: opsbus demo",
     no_args_is_help=True,
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
@@ -43,8 +45,12 @@ def _options(
 def main() -> None:
     # The work is spread over processes; threads inside each would only fight over the cores.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # Importing the solvers makes many objects and no garbage; collecting would add a third.
+    gc.set_threshold(100_000)
     try:
         app(prog_name="opsbus")
     except (InputError, NoSolutionError, ServiceError) as error:
         complain(str(error))
         sys.exit(2 if isinstance(error, InputError) else 1)
+    finally:
+        gc.freeze()  # nor is there any point in collecting them on the way out

@@ -19,7 +19,7 @@ from opsbus.bus.outputs import (
 from opsbus.bus.topics import TOPIC_OF
 from opsbus.cli.study import seconds
 from opsbus.cli.terminal import counted, number, plain, say
-from opsbus.grid.findings import UnitSetpoint, summary
+from opsbus.grid.findings import UnitSetpoint
 from opsbus.grid.network import Network
 
 LISTED = 8  # lines under one message
@@ -120,7 +120,8 @@ class Printer:
                 return self._outages(message)
             case GridResult():
                 cost = f"{message.objective:,.2f} $/h, " if isinstance(message, OpfResult) else ""
-                found = f"losses {number(message.losses_mw)} MW, {counted(message.violation_count, 'violation')}"
+                violations = counted(message.violation_count, "violation")
+                found = f"losses {number(message.losses_mw)} MW, {violations}"
                 return _Words(label, f"{cost}{found} ({seconds(message.solve_s)})")
             case _:
                 return _Words(label, repr(message))
@@ -135,7 +136,7 @@ class Printer:
             )
             return _Words("contingency", text, "green" * result.secure)
         details = [
-            f"{self.describe(outage.id)}: {summary(outage.caused) if outage.caused else 'no solution'}"
+            f"{self.describe(outage.id)}: {outage.trouble}"
             for outage in result.contingencies[: min(result.insecure, LISTED - 3)]
         ]
         if result.insecure > len(details):

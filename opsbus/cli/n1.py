@@ -6,7 +6,7 @@ import opsbus
 from opsbus.cli.options import AllRows, AsJson, BandWidening, Case, NoQLimits, Outages, Workers
 from opsbus.cli.study import answer, default_workers, first, print_json, seconds, show_violations
 from opsbus.cli.terminal import counted, err, number, plain, say, table
-from opsbus.grid.findings import Contingency, summary
+from opsbus.grid.findings import Contingency
 
 if TYPE_CHECKING:
     from opsbus.api.reports import ContingencyReport
@@ -73,14 +73,13 @@ def _show(network: "Network", report: "ContingencyReport", *, every: bool) -> No
         f": {counted(report.checked, 'outage')} checked in {seconds(report.solve_s)}.",
     )
     say(
-        f"Insecure: {report.insecure:,}, of which {diverged:,} diverged. Cutting off part of the grid: {islanded:,}."
+        f"Insecure: {report.insecure:,}, of which {diverged:,} diverged. "
+        f"Cutting off part of the grid: {islanded:,}."
     )
 
 
 def _effect(outage: Contingency) -> str:
-    effects = ["diverged"] if outage.outcome == "diverged" else []
-    if caused := outage.caused:
-        effects.append(summary(caused))
+    effects = [outage.trouble] if outage.insecure else []
     if outage.islanded:
         effects.append(
             f"cuts off {outage.lost_load_mw:.1f} MW of load"

@@ -4,8 +4,8 @@ from typer import Option
 
 import opsbus
 from opsbus.cli.options import AllRows, AsJson, Case, WriteCase
-from opsbus.cli.study import answer, grid_summary, print_json, seconds, show_grid
-from opsbus.cli.terminal import counted, say
+from opsbus.cli.study import answer, effort, grid_summary, print_json, show_grid
+from opsbus.cli.terminal import say
 
 
 def opf(
@@ -23,8 +23,8 @@ def opf(
         print_json(report)
     else:
         show_grid(network, report, every=every)
-        effort = f"{counted(report.iterations, 'iteration')} ({seconds(report.solve_s)})"
-        say(f"{network.name} costs {report.objective:,.2f} $/h at its optimum, found in {effort}.")
+        taken = effort(report.iterations, report.solve_s)
+        say(f"{network.name} costs {report.objective:,.2f} $/h at its optimum, found in {taken}.")
         say(grid_summary(report))
     if write_case:
         opsbus.write_case(opsbus.with_solution(network, report), write_case)

@@ -4,8 +4,8 @@ from typer import Option
 
 import opsbus
 from opsbus.cli.options import AllRows, AsJson, Case, NoQLimits
-from opsbus.cli.study import answer, grid_summary, print_json, seconds, show_grid
-from opsbus.cli.terminal import counted, say
+from opsbus.cli.study import answer, effort, grid_summary, print_json, show_grid
+from opsbus.cli.terminal import say
 
 
 def pf(
@@ -23,7 +23,5 @@ def pf(
     if as_json:
         return print_json(report)
     show_grid(network, report, every=every)
-    say(
-        f"{network.name} converged in {counted(report.iterations, 'iteration')} ({seconds(report.solve_s)})."
-    )
+    say(f"{network.name} converged in {effort(report.iterations, report.solve_s)}.")
     return say(grid_summary(report))

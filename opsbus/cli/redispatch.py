@@ -93,7 +93,8 @@ def _show(network: "Network", report: "RedispatchReport", *, every: bool) -> Non
     if report.setpoints:
         moved = sum(abs(unit.delta_mw) for unit in report.setpoints)
         say(
-            f"\nWith {moved:,.1f} MW moved and {counted(len(report.setpoints), 'unit')} changed, {network.name} is ",
+            f"\nWith {moved:,.1f} MW moved and {counted(len(report.setpoints), 'unit')} changed, "
+            f"{network.name} is ",
             verdict,
             ".",
         )
@@ -105,9 +106,11 @@ def _show(network: "Network", report: "RedispatchReport", *, every: bool) -> Non
         )
     still = sum(left.id != "base" for left in report.uncovered)
     say(
-        f"Insecure outages: {report.insecure_before:,} before and {still:,} after, of {report.checked:,} verified ({seconds(report.solve_s)})."
+        f"Insecure outages: {report.insecure_before:,} before and {still:,} after, "
+        f"of {report.checked:,} verified ({seconds(report.solve_s)})."
     )
     if report.cost is not None:
         say(
-            f"Cost: {report.cost:,.2f} $/h, of which security costs {number(report.cost_of_security, 2)} $/h."
+            f"Cost: {report.cost:,.2f} $/h, "
+            f"of which security costs {number(report.cost_of_security, 2)} $/h."
         )

@@ -36,7 +36,8 @@ def simulate(
     async def stream() -> None:
         async with connect(settings.url, settings.grid) as bus:
             say(
-                f"Streaming {network.name} to opsbus.{settings.grid}.state at {without_secrets(settings.url)}, every {scan_s:g} s."
+                f"Streaming {network.name} to opsbus.{settings.grid}.state "
+                f"at {without_secrets(settings.url)}, every {scan_s:g} s."
             )
             await Feed(
                 bus, plant, scan_s, lambda text: announce("simulator", text, "blue"), events

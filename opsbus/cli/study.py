@@ -57,6 +57,10 @@ def seconds(value: float) -> str:
     return f"{value * 1000:.0f} ms" if value < 1 else f"{value:.1f} s"
 
 
+def effort(iterations: int, solve_s: float) -> str:
+    return f"{counted(iterations, 'iteration')} ({seconds(solve_s)})"
+
+
 def first(rows: Sequence[Row], *, every: bool) -> tuple[Sequence[Row], int]:
     """The rows to show, and how many are left out."""
     return (rows, 0) if every else (rows[:ROWS], len(rows) - ROWS)

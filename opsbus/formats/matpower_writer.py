@@ -23,12 +23,8 @@ def write_matpower(network: Network, path: Path) -> None:
         "mpc.version = '2';",
         f"mpc.baseMVA = {network.base_mva:.15g};",
     ]
-    for name, names, table in (
-        ("bus", columns.BUS, _bus_table(network)),
-        ("gen", columns.GEN, _gen_table(network)),
-        ("branch", columns.BRANCH, _branch_table(network)),
-    ):
-        lines += _matrix(name, names, np.column_stack([table[key] for key in names]).tolist())
+    for name, table in matpower_tables(network).items():
+        lines += _matrix(name, getattr(columns, name.upper()), table.tolist())
     if costs := network.generators.p_cost + network.generators.q_cost:
         rows = [_cost_row(cost) for cost in costs]
         width = max(map(len, rows))
@@ -37,6 +33,17 @@ def write_matpower(network: Network, path: Path) -> None:
         quoted = (name.replace("'", "''") for name in network.buses.name)
         lines += ["", "mpc.bus_name = {", *(f"\t'{name}';" for name in quoted), "};"]
     write_text(path, "\n".join(lines) + "\n")
+
+
+def matpower_tables(network: Network) -> dict[str, Floats]:
+    return {
+        name: np.column_stack([table[key] for key in names])
+        for name, names, table in (
+            ("bus", columns.BUS, _bus_table(network)),
+            ("gen", columns.GEN, _gen_table(network)),
+            ("branch", columns.BRANCH, _branch_table(network)),
+        )
+    }
 
 
 def _matrix(name: str, header: Sequence[str], rows: Iterable[Sequence[float]]) -> list[str]:

@@ -28,7 +28,8 @@ class Admittances(NamedTuple):
 
 def series_admittance(branches: Branches) -> Complexes:
     impedance = branches.r + 1j * branches.x
-    return 1 / np.where(abs(impedance) < LEAST_IMPEDANCE, 1j * LEAST_IMPEDANCE, impedance)
+    floored = np.where(abs(impedance) < LEAST_IMPEDANCE, 1j * LEAST_IMPEDANCE, impedance)
+    return np.asarray(1 / floored, complex)
 
 
 def branch_admittances(branches: Branches, tap_ratio: Floats, in_service: Bools) -> Admittances:
@@ -48,7 +49,7 @@ def branch_flows(branches: Branches, y: Admittances, voltage: Complexes) -> Comp
 def bus_injections(network: Network, flows: Complexes, vm: Floats) -> Complexes:
     """Generation less load at each bus: what leaves through its branches and its shunt."""
     buses, branches = network.buses, network.branches
-    injection: Complexes = vm**2 * (buses.shunt_g - 1j * buses.shunt_b)
+    injection = np.asarray(vm**2 * (buses.shunt_g - 1j * buses.shunt_b), complex)
     np.add.at(injection, branches.from_bus, flows[0])
     np.add.at(injection, branches.to_bus, flows[1])
     return injection

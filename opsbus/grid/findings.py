@@ -17,7 +17,8 @@ class Violation(Struct, frozen=True, gc=False):
 
     def __str__(self) -> str:
         if self.kind == "overload":
-            return f"{self.value:.1f} MVA, {self.value / self.limit:.1%} of its {self.limit:.5g} MVA limit"
+            share = self.value / self.limit
+            return f"{self.value:.1f} MVA, {share:.1%} of its {self.limit:.5g} MVA limit"
         side = "above" if self.value > self.limit else "below"
         return f"{self.value:.4f} pu, {side} its {self.limit:.5g} pu limit"
 
@@ -46,6 +47,13 @@ class Contingency(Struct, frozen=True):
     def caused(self) -> list[Violation]:
         """The violations that it brings or makes worse."""
         return [violation for violation in self.violations if not violation.existing]
+
+    @property
+    def trouble(self) -> str:
+        """In words; empty if the grid survives it."""
+        if self.outcome == "diverged":
+            return "the power flow diverges"
+        return summary(self.caused) if self.caused else ""
 
     @property
     def insecure(self) -> bool:

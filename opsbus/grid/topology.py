@@ -21,15 +21,20 @@ class Topology:
     running: Bools  # generators that are online at an energised bus
     notices: tuple[str, ...]
 
+    @property
+    def switching(self) -> bytes:
+        """Equal for topologies that have the same elements in service."""
+        return self.in_service.tobytes() + self.running.tobytes()
+
     @cached_property
     def regulating(self) -> Bools:
         """The running units that hold their bus's voltage. One on a load bus keeps its Q."""
         controlled = (self.network.buses.kind != BusKind.LOAD) | self.slack
-        return self.running & controlled[self.network.generators.bus]
+        return np.asarray(self.running & controlled[self.network.generators.bus])
 
     @cached_property
     def bridges(self) -> dict[int, Ints]:
-        """Each branch whose loss splits an island, with the buses on its side away from the slack."""
+        """Each branch whose loss splits an island, with the buses that it parts from the slack."""
         return _find_bridges(self)
 
 

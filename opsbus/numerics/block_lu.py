@@ -26,7 +26,7 @@ Pair = tuple[Number, Number]
 
 
 class Pattern(NamedTuple):
-    """With n pivots and m links, blocks are numbered: diagonal k, then L n + e, then U n + m + e."""
+    """With n pivots and m links, the blocks are: diagonal k, then L n + e, then U n + m + e."""
 
     start: Ints  # pivot k has links start[k] to start[k + 1]
     later: Ints  # the later pivot at the other end of each link, ascending

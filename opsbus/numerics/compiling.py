@@ -47,7 +47,8 @@ def _cache_folder() -> Path:
     package = Path(__file__).parent.parent
     sources = [*package.glob("numerics/*.py"), *package.glob("analysis/*/kernels.py")]
     version = hashlib.sha256(b"".join(path.read_bytes() for path in sorted(sources))).hexdigest()
-    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    # Path.home() raises for a user without a home, as in some containers.
+    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")  # noqa: PTH111
     return Path(os.environ.get("NUMBA_CACHE_DIR") or home) / "opsbus" / version[:12]
 
 

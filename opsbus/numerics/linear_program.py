@@ -1,9 +1,11 @@
 """A linear program for the least weighted change, to which rows can be added between solves.
 
-    minimise  Σ weight·|x - origin| + Σ penalty·excess      low - excess ≤ a·(x - now) ≤ high + excess
+    minimise  Σ weight·|x - origin| + Σ penalty·excess        slopes·(x - now) ≤ most + excess
 
 The simplex method ends at a vertex, where no more variables have moved than limits are binding.
 """
+
+from typing import Any
 
 import highspy
 import numpy as np
@@ -31,11 +33,13 @@ class LeastChange:
         costs = np.concatenate([weights, weights, penalties])
         least = np.concatenate([low, -high, np.zeros(len(penalties))]).clip(min=0)
         most = np.concatenate([high, -low, np.full(len(penalties), np.inf)]).clip(min=0)
-        self._highs = highspy.Highs()
-        for option, value in (("output_flag", False), ("presolve", "off"), ("threads", 1)):
+        self._highs: Any = highspy.Highs()  # type: ignore[no-untyped-call]
+        for option, value in (("output_flag", False), ("presolve", "off")):
             self._highs.setOptionValue(option, value)
         self._highs.addVars(len(costs), least, most)
-        self._highs.changeColsCost(len(costs), np.arange(len(costs), dtype=np.int32), costs)
+        self._highs.changeColsCost(
+            len(costs), np.arange(len(costs), dtype=np.int32), costs.tolist()
+        )
 
     def add_rows(self, slopes: Floats, most: Floats, excess: Ints) -> None:
         """slopes·(x - now) ≤ most + excess."""

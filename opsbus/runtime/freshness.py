@@ -5,7 +5,7 @@ from opsbus.runtime.settings import Settings
 
 
 def allowed_age_s(result: Result, settings: Settings) -> float:
-    """A busy service may wait for one solve, make this result, and then need as long for the next."""
+    """An input may wait for one solve, take a second, and be replaced only after a third."""
     return settings.stale_s + 3 * result.solve_s
 
 

@@ -103,7 +103,7 @@ class Service:
         *,
         refuses: bool = False,
     ) -> None:
-        """Answer the commands with these actions. One service `refuses` those that are malformed."""
+        """Answer the commands with these actions. One service `refuses` the malformed ones."""
 
         async def receive(raw: Msg) -> None:
             try:

@@ -1,1 +1,1 @@
-"""The services. They meet only on the bus, and register in the entry-point group `opsbus.services`."""
+"""The services. They meet only on the bus, and register as `opsbus.services` entry points."""

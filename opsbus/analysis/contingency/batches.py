@@ -98,9 +98,9 @@ class BatchSolver:
 
         elements, squares = self.findings.elements[:count], self.findings.squares[:count, lanes]
         low, high = self.checks.low[elements, None], self.checks.high[elements, None]
-        row, lane = np.nonzero((squares > high) | ((squares < low) & (squares > 0)))
-        outages = summaries["outage"][batch[lanes[lane]]]
-        return breaches(outages, elements[row], np.sqrt(squares[row, lane]))
+        row, column = np.nonzero((squares > high) | ((squares < low) & (squares > 0)))
+        outages = summaries["outage"][batch[lanes[column]]]
+        return breaches(outages, elements[row], np.sqrt(squares[row, column]))
 
     def _solve_alone(self, aftermath: Aftermath, summary: Records) -> Records:
         try:

@@ -16,7 +16,8 @@ from opsbus.analysis.resident import held
 from opsbus.arrays import Ints
 from opsbus.grid.limits import RATING_TOLERANCE
 from opsbus.grid.network import Network, OperatingPoint, digest
-from opsbus.grid.outages import Criteria, Outage, list_outages
+from opsbus.grid.outages import Criteria, Outage, OutageList, list_outages
+from opsbus.grid.topology import Topology
 
 # The same for any number of workers, so that results are too.
 JOB_SIZE = 512
@@ -34,10 +35,9 @@ def assess(
 
     Elements within `watch` of a limit, as a fraction of its scale, are recorded too.
     """
-    outages = list_outages(base.topology, criteria.outages)
-    order = _neighbours_together(base.network, outages)
-    numbers = [order[first : first + JOB_SIZE] for first in range(0, len(order), JOB_SIZE)]
-    jobs = [[outages[k] for k in part.tolist()] for part in numbers]
+    outages, jobs, numbers = _plan(
+        _Work(base.network, base.topology.switching, criteria.outages, base.topology)
+    )
     limits = criteria.limits(base.network)
 
     results: Iterable[Outcomes]
@@ -53,6 +53,23 @@ def assess(
         parts.append(part)
         progress(min(len(parts) * JOB_SIZE, len(outages)), len(outages))
     return Assessment(base, limits, outages, Outcomes.joined(parts))
+
+
+@dataclass(frozen=True)
+class _Work:
+    network: Network
+    switching: bytes
+    wanted: OutageList
+    topology: Topology = field(compare=False)
+
+
+@lru_cache(maxsize=2)
+def _plan(work: _Work) -> tuple[list[Outage], list[list[Outage]], list[Ints]]:
+    """The outages, and each job's share of them with their numbers. Kept between live cycles."""
+    outages = list_outages(work.topology, work.wanted)
+    order = _neighbours_together(work.network, outages)
+    numbers = [order[first : first + JOB_SIZE] for first in range(0, len(order), JOB_SIZE)]
+    return outages, [[outages[k] for k in part.tolist()] for part in numbers], numbers
 
 
 def _neighbours_together(network: Network, outages: list[Outage]) -> Ints:

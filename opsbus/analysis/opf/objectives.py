@@ -38,7 +38,7 @@ def _cost_terms(
     """A piecewise cost is its first line, plus a penalty past each kink: the rise in slope."""
     terms = max(2, *(len(cost.coefficients) for cost in costs))
     coefficients, kinks = np.zeros((terms, len(costs))), []
-    for unit in np.flatnonzero(model.topology.running):
+    for unit in np.flatnonzero(model.topology.running).tolist():
         cost = costs[unit]
         if cost.points:
             hull = _convex(cost, unit)

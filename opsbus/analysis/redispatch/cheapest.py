@@ -57,8 +57,10 @@ class Cheapest:
             return solve_opf(self.topology.network, point).flow.point
         except NoSolutionError as error:
             model = Model.within_limits(self.topology, cold_start(self.topology, point))
+            intact = targets.keys(INTACT, np.arange(len(targets.normal.high)))
+            eased = replace(targets, beyond_reach=intact)
             try:
-                return self._optimum(_within_reach(model, reach=1), targets, [], [])
+                return self._optimum(_within_reach(model, reach=1), eased, [], [])
             except NoSolutionError:
                 raise error from None
 

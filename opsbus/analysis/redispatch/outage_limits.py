@@ -27,7 +27,7 @@ ALL_ENTRIES_UP_TO, FEW_ENTRIES = 60, 3  # units; entries a row on a grid with mo
 def outage_limits(
     model: Model, before: Adjoint, cuts: Iterable[Cut], price: float
 ) -> tuple[list[Variables], list[Constraint]]:
-    """The real and imaginary parts of each cut's value, their link to the dispatch, their limits."""
+    """Each cut's real and imaginary parts, with their link to the dispatch and their limits."""
     rows = [(_terms(before, c), c.quantity.value, c.low, c.high, c.penalty * price) for c in cuts]
     if not rows:
         return [], []

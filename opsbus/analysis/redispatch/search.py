@@ -34,6 +34,7 @@ NEAR_LIMIT = 0.03  # elements this close to a limit get a cut before they pass i
 LARGE = 1_000_000  # buses times outages
 ROUNDS_SMALL, ROUNDS_LARGE, PASSES_LARGE = 25, 3, 5
 PROGRESS = 0.02  # the share of the penalty that a round must remove to count as progress
+MOST_IDLE_ROUNDS = 5
 FEW_LEFT = 40  # limits; with more left, there is no hope of meeting all
 
 _NONE: Ints = np.zeros(0, np.int64)
@@ -98,7 +99,7 @@ class Search:
                     alone = self.evaluate(self._step(alone, [], reach=1), _NONE)
                     if not alone.penalty:
                         break
-        return trial.passed[~is_intact | np.isin(trial.passed, alone.passed)]
+        return trial.passed.compress(~is_intact | np.isin(trial.passed, alone.passed))
 
     def _settle(self, start: Trial, beyond_reach: Ints, *, rescue: bool) -> Trial:
         self.targets, self.reach = replace(self.targets, beyond_reach=np.sort(beyond_reach)), 1.0
@@ -137,19 +138,20 @@ class Search:
             self.chosen = np.union1d(self.chosen, more)
             progress = following.penalty < (1 - PROGRESS) * best.penalty or not following.penalty
             idle_rounds = 0 if progress or surprised else idle_rounds + 1
-            before, trial = self._merit(trial), following
+            before, trial = trial, following
             if self._merit(trial) < self._merit(best):
                 best = trial
             elif not surprised:
                 self.reach /= 3
-            settled = abs(self._merit(trial) - before) <= self.goal.precision * abs(before)
-            if (
-                (settled and (idle_rounds or not trial.penalty))
-                or idle_rounds >= 5
-                or solver_clock() > self.deadline
-            ):
+            settled = self._alike(before, trial) and (idle_rounds or not trial.penalty)
+            if settled or idle_rounds >= MOST_IDLE_ROUNDS or solver_clock() > self.deadline:
                 break
         return best
+
+    def _alike(self, first: Trial, second: Trial) -> bool:
+        values = self.goal.value(first.flow), self.goal.value(second.flow)
+        same_value = math.isclose(*values, rel_tol=self.goal.precision)
+        return same_value and math.isclose(first.penalty, second.penalty, rel_tol=PROGRESS)
 
     def _round(self, trial: Trial, rescue: Ints) -> Trial | None:
         cuts = make_cuts(trial, self.outages, self.chosen, rescue, q_limits=self.criteria.q_limits)

@@ -56,8 +56,8 @@ class Adjoint:
         layout, gradient = self.newton.layout, np.zeros((2, len(self.vm), 2))
         for variable, buses, slopes in terms:
             by_logarithm = slopes * self.vm[buses] if variable == "vm" else slopes
-            place = slice(None), layout.row_of[buses], int(variable == "vm")
-            np.add.at(gradient, place, [by_logarithm.real, by_logarithm.imag])
+            for part, values in zip(gradient, (by_logarithm.real, by_logarithm.imag), strict=True):
+                np.add.at(part[:, int(variable == "vm")], layout.row_of[buses], values)
         for part in gradient:
             block_lu.solve_transposed(layout.pattern, self.newton.factors.own, part.ravel())
         first, second = (gradient[0] + 1j * gradient[1]).take(layout.row_of, axis=0).T

@@ -9,7 +9,8 @@ from opsbus.analysis.contingency.assessment import Assessment
 from opsbus.analysis.opf.objectives import cost_of
 from opsbus.analysis.powerflow.solve import solve_power_flow
 from opsbus.analysis.redispatch.cheapest import Cheapest
-from opsbus.analysis.redispatch.fewest_moves import LEAST_MOVE, LEAST_VOLTAGE_MOVE, FewestMoves
+from opsbus.analysis.redispatch.controls import LEAST_MOVE, LEAST_VOLTAGE_MOVE
+from opsbus.analysis.redispatch.fewest_moves import FewestMoves
 from opsbus.analysis.redispatch.search import Effort, Search
 from opsbus.errors import InputError, NoSolutionError
 from opsbus.grid.findings import Uncovered, UnitSetpoint, summary
@@ -63,8 +64,7 @@ def uncovered(assessment: Assessment) -> list[Uncovered]:
     if violations := assessment.base.violations():
         left.append(Uncovered(INTACT_GRID, summary(violations)))
     for outage in assessment.ranked(assessment.insecure):
-        reason = summary(outage.caused) if outage.caused else "the power flow diverges"
-        left.append(Uncovered(outage.id, reason))
+        left.append(Uncovered(outage.id, outage.trouble))
     return left
 
 

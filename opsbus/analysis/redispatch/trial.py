@@ -29,7 +29,9 @@ class Targets:
     normal: Limits
     after_outage: Limits
     beyond_reach: Ints  # keys, ascending
-    collapsing: Ints  # outages that diverged at the start, so that all their limits are beyond reach
+    collapsing: (
+        Ints  # outages that diverged at the start, so that all their limits are beyond reach
+    )
 
     def keys(self, outages: Ints | int, elements: Ints) -> Ints:
         return np.asarray(outages, np.int64) * len(self.normal.high) + elements

@@ -37,7 +37,9 @@ class Picture:
     opf: OpfResult | None = None
     heartbeats: dict[str, Heartbeat] = field(default_factory=dict)
     heard_at: dict[str, float] = field(default_factory=dict)
-    violated_at: dict[str, float] = field(default_factory=dict)  # by element: the last input that did
+    violated_at: dict[str, float] = field(
+        default_factory=dict
+    )  # by element: the last input that did
     unassessed_since: float | None = None  # when the oldest power flow without a verdict came
 
     def take(self, message: Output, now: float) -> None:
@@ -95,7 +97,9 @@ class Picture:
 
     def _awaits_verdict(self, element: str) -> bool:
         """The verdict dates from when the element was violated, so it cannot speak for it now."""
-        return bool(self.verdict and (self.verdict.received or 0) <= self.violated_at.get(element, -1))
+        return bool(
+            self.verdict and (self.verdict.received or 0) <= self.violated_at.get(element, -1)
+        )
 
     def _violation(self, violation: Violation, lost: str | None) -> Alarm:
         return Alarm(

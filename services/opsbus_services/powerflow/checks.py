@@ -34,7 +34,7 @@ def column(message: Input, field: str, beside: str) -> Floats | None:
         return None
     if len(values) != len(ids):
         raise InputError(
-            f"arrays of unequal length: {beside} has {len(ids)} values and {field} has {len(values)}"
+            f"arrays of unequal length: {beside} has {len(ids)} values, {field} {len(values)}"
         )
     array = np.array(values, float)
     check_range(field, array, -LARGEST, LARGEST)

@@ -48,6 +48,7 @@ def find_incident(base: PowerFlow, criteria: Criteria, effort: Effort) -> Incide
             break
     if not curable:
         raise NoSolutionError(
-            f"the demo found no line of {network.name} whose trip breaks a limit that a redispatch can restore"
+            f"the demo found no line of {network.name} "
+            "whose trip breaks a limit that a redispatch can restore"
         )
     return curable

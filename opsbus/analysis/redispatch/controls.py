@@ -1,0 +1,62 @@
+"""What an operator can change, as one vector: the units' outputs, then the voltages they hold."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from opsbus.analysis.contingency.aftermath import Aftermath
+from opsbus.analysis.powerflow.solve import PowerFlow
+from opsbus.analysis.redispatch.sensitivities import Adjoint, Cut, Slopes, by_output_before
+from opsbus.arrays import Complexes, Floats
+from opsbus.grid.network import OperatingPoint
+
+LEAST_MOVE, LEAST_VOLTAGE_MOVE = 1e-4, 1e-5  # per unit; smaller ones are not made
+
+
+class Controls:
+    """The bounds respect RAMP_10, and always allow the origin, even past a unit's limits."""
+
+    def __init__(self, origin: PowerFlow) -> None:
+        self.origin, topology = origin, origin.topology
+        generators, buses = origin.network.generators, origin.network.buses
+        self.units = units = np.flatnonzero(topology.running)
+        last_first = np.flatnonzero(topology.regulating)[::-1]
+        self.buses, setter = np.unique(generators.bus[last_first], return_index=True)
+        self._voltage_setters = last_first[setter]
+        self.start = start = self.of(origin.point)
+        self.is_voltage = np.arange(len(start)) >= len(units)
+        self.bus = np.append(generators.bus[units], self.buses)
+        self.on_slack = topology.slack[self.bus] & ~self.is_voltage
+
+        ramp = np.append(generators.ramp_10[units], np.zeros(len(self.buses)))
+        ramp = np.where(ramp > 0, ramp, np.inf)
+        self.low = np.append(generators.p_min[units], buses.vm_min[self.buses]).clip(
+            start - ramp, start
+        )
+        self.high = np.append(generators.p_max[units], buses.vm_max[self.buses]).clip(
+            start, start + ramp
+        )
+
+    def of(self, point: OperatingPoint) -> Floats:
+        return np.append(point.gen_p[self.units], point.gen_vm[self._voltage_setters])
+
+    def applied(self, wanted: Floats, point: OperatingPoint) -> OperatingPoint:
+        least = np.where(self.is_voltage, LEAST_VOLTAGE_MOVE, LEAST_MOVE)
+        moves = np.where(abs(wanted - self.start) < least, 0, wanted - self.start)
+        origin, unit_bus = self.origin.point, self.origin.network.generators.bus
+        gen_p, turns = origin.gen_p.copy(), np.zeros(len(point.vm))
+        gen_p[self.units] += moves[~self.is_voltage]
+        turns[self.buses] = moves[self.is_voltage]
+        return replace(point, gen_p=gen_p, gen_vm=origin.gen_vm + turns[unit_bus])
+
+    def slopes(self, now: Adjoint, cut: Cut) -> Complexes:
+        return self._gathered(now, cut.aftermath, cut.after.slopes(cut.quantity.terms))
+
+    def injection(self, now: Adjoint, bus: int) -> tuple[complex, Complexes]:
+        """A bus's injection, and its slopes."""
+        value, terms = now.injection(bus)
+        return value, self._gathered(now, Aftermath.none(now.flow), now.slopes(terms))
+
+    def _gathered(self, now: Adjoint, aftermath: Aftermath, slopes: Slopes) -> Complexes:
+        by_output = by_output_before(now.flow, aftermath, slopes)
+        return np.append(by_output[self.units], slopes.vm[self.buses])
