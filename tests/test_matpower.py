@@ -130,13 +130,24 @@ def outages(tmp_path, content):
 
 
 def test_outage_lists(tmp_path):
-    content = "name,element 1,element 2\n# a note\nbranch.1\n\nboth, 12-3-1, 3-12-2\nBranch.3 + gen.2\n7: 8-41\n"
+    content = "# a note\nbranch.1\n\n"
+    content += "both, 12-3-1, 3-12-2\nBranch.3 + gen.2\n7: 8-41\n"
     assert outages(tmp_path, content) == (
         ("branch.1", (0,), ()),
         ("both", (3, 4), ()),
         ("branch.3+gen.2", (2,), (1,)),
         ("7", (9,), ()),
     )
+
+
+def test_an_outage_table_is_read_by_its_header(tmp_path):
+    content = "Element 1;Note;Name;other\r\nbranch.1;old line;north;gen.2\r\n8-41;;;\r\n"
+    assert outages(tmp_path, content) == (("north", (0,), (1,)), ("branch.10", (9,), ()))
+
+
+def test_a_guess_at_the_code_page_is_announced(tmp_path, caplog):
+    read(tmp_path, CLEAN.encode("cp1252"))
+    assert "case.m, line 18: not UTF-8" in caplog.text
 
 
 @pytest.mark.parametrize(

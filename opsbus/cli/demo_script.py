@@ -10,7 +10,7 @@ from opsbus.bus.inputs import Command
 from opsbus.bus.model import Model
 from opsbus.bus.outputs import Alarm, Output, Setpoint, Status
 from opsbus.cli.live import show_banner
-from opsbus.cli.messages import Printer, announce
+from opsbus.cli.messages import Printer
 from opsbus.cli.terminal import say
 from opsbus.errors import ServiceError
 from opsbus.runtime.host import Host, find_services, hosting
@@ -38,18 +38,19 @@ async def play(settings: Settings, model: Model, *, once: bool) -> None:
         stage = _Stage(host, 0 if once else READING_S)
         await stage.listen()
         plant = Plant(network, base.point, q_limits=criteria.q_limits)
-        feed = Feed(host.bus, plant, SCAN_S, lambda text: announce("simulator", text, "blue"))
+        feed = Feed(
+            host.bus, plant, SCAN_S, lambda text: stage.printer.tell("simulator", text, "blue")
+        )
         streaming = asyncio.create_task(feed.run())
         try:
             say()
-            announce("simulator", f"streams the state of {network.name} every {SCAN_S} s", "blue")
+            stage.printer.tell(
+                "simulator", f"streams the state of {network.name} every {SCAN_S} s", "blue"
+            )
             await stage.perform(feed, incident)
             if not once:
-                say(
-                    "\nThe grid runs on. "
-                    f"Try `opsbus watch --nats {without_secrets(host.nats_url)}`, "
-                    f"or {host.http_url}/metrics. Ctrl-C stops it."
-                )
+                watch = f"opsbus watch --nats {without_secrets(host.nats_url)}"
+                stage.printer.tell("demo", f"the grid runs on: try `{watch}`. Ctrl-C stops it")
                 await streaming
         finally:
             streaming.cancel()
@@ -57,14 +58,15 @@ async def play(settings: Settings, model: Model, *, once: bool) -> None:
 
 class _Stage:
     def __init__(self, host: Host, pause_s: float) -> None:
-        self.bus, self.network, self.pause_s = host.bus, host.model.network, pause_s
+        self.bus, self.pause_s = host.bus, pause_s
+        self.printer = Printer(host.bus, host.model.network)
         self.status: Status | None = None
         self.advice: Setpoint | None = None
         self.violated: set[str] = set()  # the elements with a critical alarm
         self.news = asyncio.Event()
 
     async def listen(self) -> None:
-        await Printer(self.bus, self.network).show_changes()
+        await self.printer.show_changes()
         for kind in (Status, Setpoint, Alarm):
             await self.bus.subscribe(kind, self._take)
 
@@ -97,7 +99,7 @@ class _Stage:
                 "the advice to end", lambda: self.advice and self.advice.status == "withdrawn"
             )
         await self.bus.client.flush()
-        announce("demo", "the advice has cleared the incident", "bold green")
+        self.printer.tell("demo", "the advice has cleared the incident", "bold green")
 
     async def _accept_advice(self) -> Setpoint:
         while True:
@@ -116,7 +118,6 @@ class _Stage:
 
     async def _pause(self) -> None:
         await asyncio.sleep(self.pause_s)
-        say()
 
     async def _until(self, what: str, condition: Callable[[], object]) -> None:
         try:

@@ -1,7 +1,9 @@
 """Prints what is published, for people."""
 
+import threading
 import time
 from collections.abc import Iterable
+from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 from opsbus.bus.connection import Bus
@@ -24,6 +26,7 @@ from opsbus.grid.network import Network
 
 LISTED = 8  # lines under one message
 FLOOD = 12  # alarms or rejections a second; `opsbus watch` shows every one
+BACKLOG = 1000
 _STATE_STYLES = {
     "normal": "green",
     "alert": "yellow",
@@ -57,6 +60,13 @@ class Printer:
         self.bus, self.describe = bus, network.describe if network else str
         self._last: dict[type, object] = {}
         self._second, self._in_second = 0, 0
+        self._writer, self._room = ThreadPoolExecutor(1), threading.Semaphore(BACKLOG)
+
+    def tell(self, label: str, text: str, style: str = "", details: Iterable[str] = ()) -> None:
+        """Print from a thread: a paused terminal or a full pipe must not stop the services."""
+        if self._room.acquire(blocking=False):
+            printed = self._writer.submit(announce, label, text, style, details, time.time())
+            printed.add_done_callback(lambda _: self._room.release())
 
     async def show_changes(self) -> None:
         """From now on: alarms, advice and rejections, and results that differ from the last."""
@@ -78,16 +88,16 @@ class Printer:
                 return self._show_unless_flooded(message)
         if self._last.get(type(message)) != gist:
             self._last[type(message)] = gist
-            self.show(message)
+            self.tell(*self._words(message))
 
     def _show_unless_flooded(self, message: Output) -> None:
         second = int(time.monotonic())
         self._in_second = self._in_second + 1 if second == self._second else 1
         self._second = second
         if self._in_second <= FLOOD:
-            self.show(message)
+            self.tell(*self._words(message))
         elif self._in_second == FLOOD + 1:
-            announce("", "and more, which `opsbus watch` and the API show", "dim")
+            self.tell("", "and more, which `opsbus watch` and the API show", "dim")
 
     def show(self, message: Output) -> None:
         """With its own time, so that a stored message does not pass for a new one."""

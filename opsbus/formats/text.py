@@ -1,7 +1,9 @@
 """The one place where a user's file becomes text."""
 
 import codecs
+import logging
 import re
+import unicodedata
 from pathlib import Path
 
 from opsbus.errors import InputError
@@ -30,7 +32,9 @@ def read_text(path: Path) -> str:
         raise InputError(f"{path}: {error.strerror}") from None
     if too_large or len(raw) > MAX_FILE_BYTES:
         raise InputError(f"{path}: the file is larger than the limit of {MAX_FILE_BYTES >> 20} MiB")
-    text = _decode(raw).rstrip("\x1a")  # DOS ends a file with Ctrl-Z
+    text = unicodedata.normalize("NFC", _decode(path, raw)).rstrip(
+        "\x1a"
+    )  # DOS ends a file with Ctrl-Z
     if "\0" in text:
         raise located(path, text.count("\n", 0, text.index("\0")) + 1, "this is not a text file")
     return re.sub(r"\r+\n?", "\n", text).replace("\xa0", " ").replace("\ufeff", "")
@@ -43,7 +47,7 @@ def write_text(path: Path, text: str) -> None:
         raise InputError(f"cannot write {path}: {error.strerror}") from None
 
 
-def _decode(raw: bytes) -> str:
+def _decode(path: Path, raw: bytes) -> str:
     for mark, encoding in _MARKS:
         if raw.startswith(mark):
             return raw.decode(encoding, errors="replace")
@@ -53,5 +57,9 @@ def _decode(raw: bytes) -> str:
             return raw.decode(encoding, errors="replace")
     try:
         return raw.decode("utf-8")
-    except UnicodeDecodeError:
+    except UnicodeDecodeError as error:
+        guess = "not UTF-8, so it is read as Windows-1252; if names look wrong, save it as UTF-8"
+        line = raw.count(b"\n", 0, error.start) + 1
+        if b"\0" not in raw:
+            logging.getLogger("opsbus").warning("%s", located(path, line, guess))
         return raw.decode("cp1252", errors="replace")

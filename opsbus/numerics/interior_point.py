@@ -10,6 +10,7 @@ while μ falls to zero. Eliminating s, t, z and w leaves the system in `kkt`, wi
 Below, `gap` holds s then t, and `price` holds z then w.
 """
 
+from collections import deque
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -27,6 +28,9 @@ TO_BOUNDARY = 0.995
 # A second start, nearer the middle of the limits, is tried when the first stalls.
 FIRST_MUS = (0.1, 10.0)
 RUNAWAY_PRICE = 1e14  # multipliers grow without bound when the limits conflict
+# On a nearly flat optimum the iterates wander, and never rest on the constraints. Once the
+# objective has stood still for FLAT_STEPS, steps are damped, and a slightly larger slope will do.
+FLAT_STEPS, FLAT_DAMPING, FLAT_SLOPE = 10, 1.0, 1e-4
 
 
 @dataclass(frozen=True)
@@ -87,7 +91,8 @@ class _Search:
             hessian = problem.hessian(self.named, weights)
             if not abs(weights).max() < RUNAWAY_PRICE:
                 break
-            if not self.kkt.factorise(hessian, self.jacobian, self._by_row(self.stiffness)):
+            stiffness, damping = self._by_row(self.stiffness), FLAT_DAMPING * self.is_flat
+            if not self.kkt.factorise(hessian, self.jacobian, stiffness, damping):
                 break
             self._advance(self._predict_and_correct())
         return None
@@ -110,6 +115,8 @@ class _Search:
         self.price = np.append(price, self.penalty - price[self.soft])
         self.gap = mu / self.price
         self.y = np.zeros(len(self.equalities))
+        self.recent: deque[float] = deque(maxlen=FLAT_STEPS)
+        self.is_flat = False
 
     def _evaluate(self) -> None:
         self.named = self.problem.named(self.x)
@@ -124,11 +131,20 @@ class _Search:
         objective = self.scale * self.values[self.problem.in_objective].sum()
         objective += self.penalty @ self.gap[self.count :]
         self.gap_allowed = self.tolerance * (1 + abs(objective))
-        if not (self.infeasibility < FEASIBILITY and self.gap @ self.price < self.gap_allowed):
+        if not self.gap @ self.price < self.gap_allowed:
+            self.recent.clear()
+            return False
+        self.recent.append(objective)
+        self.is_flat |= (
+            len(self.recent) == FLAT_STEPS and np.ptp(self.recent) < 10 * self.gap_allowed
+        )
+        if not self.infeasibility < FEASIBILITY:
             return False
         # The gradient is a sum of large terms that cancel, so it is judged against their size.
         size = 10 + 1e-2 * (abs(self.jacobian).T @ abs(weights))
-        return bool((abs(self.gradient) < self.tolerance * size).all())
+        return bool(
+            (abs(self.gradient) < (FLAT_SLOPE if self.is_flat else self.tolerance) * size).all()
+        )
 
     def _by_row(self, by_inequality: Floats) -> Floats:
         return np.bincount(self.row, by_inequality, len(self.values)).astype(float)

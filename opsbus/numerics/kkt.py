@@ -74,15 +74,17 @@ class KktSystem:
         values = self._blank.copy()
         self._factors = block_lu.Factors(values, values, np.ones(pivots, bool))
 
-    def factorise(self, hessian: Floats, jacobian: sp.csr_array, weights: Floats) -> bool:
-        """False if no δ gives a step that leads downhill."""
+    def factorise(
+        self, hessian: Floats, jacobian: sp.csr_array, weights: Floats, damping: float
+    ) -> bool:
+        """With δ ≥ damping. False if no δ gives a step that leads downhill."""
         slopes, data, values = jacobian.data, self._upper.data, self._factors.own
         pairs = weights[self._pair_row] * slopes[self._first] * slopes[self._second]
         terms = np.concatenate([hessian, pairs, slopes[self._equality_entries]])
         data[:] = np.bincount(self._slots, terms, len(data))
         on_variables, on_equalities = np.split(self._diagonal, [self.variables])
         data[on_equalities] = -SHIFT
-        unshifted = data[on_variables]
+        unshifted = data[on_variables] + damping
 
         delta = 0.0
         while delta < LARGEST_DELTA and np.isfinite(data).all():
