@@ -153,6 +153,10 @@ def test_a_large_grid_is_improved_and_verified_in_full(data):
         c.id for c in again.contingencies if c.insecure
     }
     assert report.checked == again.checked
+    assert again.insecure < report.insecure_before
+    assert {v.element for v in report.violations} < {
+        v.element for v in opsbus.power_flow(network).violations
+    }
 
 
 @pytest.mark.parametrize("lost", ["branch.3", "gen.2", "branch.10", "gen.1"])

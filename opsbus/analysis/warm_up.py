@@ -3,6 +3,7 @@
 from opsbus.analysis.contingency.kernels import check_limits
 from opsbus.analysis.contingency.study import assess
 from opsbus.analysis.powerflow.solve import solve_power_flow
+from opsbus.analysis.redispatch.sensitivities import Adjoint
 from opsbus.grid.network import Network
 from opsbus.grid.outages import Criteria, list_outages
 from opsbus.numerics.compiling import is_cached
@@ -11,6 +12,7 @@ from opsbus.numerics.compiling import is_cached
 def warm_up(network: Network) -> None:
     """`network` must be small, have reactive limits, and solve."""
     flow = solve_power_flow(network, network.point, q_limits=True)
+    Adjoint(flow, q_limits=True).slopes([])
     assess(flow, Criteria(tuple(list_outages(flow.topology, "all")[:8])))
 
 

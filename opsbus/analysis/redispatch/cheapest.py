@@ -51,6 +51,9 @@ class Cheapest:
         model = _within_reach(Model.within_limits(self.topology, now.flow.point), reach)
         return self._optimum(model, targets, *outage_limits(model, now, cuts, self.price))
 
+    def repair(self, now: Adjoint, targets: Targets) -> None:
+        """A step holds the intact grid's equations exactly, so it makes no such error."""
+
     def start(self, point: OperatingPoint, targets: Targets) -> OperatingPoint:
         """The cheapest dispatch of the intact grid, or the closest to its limits if it has none."""
         try:

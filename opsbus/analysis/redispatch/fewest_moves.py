@@ -56,8 +56,9 @@ class FewestMoves:
         self, now: Adjoint, targets: Targets, cuts: Iterable[Cut], reach: float
     ) -> OperatingPoint:
         controls, present = self.controls, self.controls.of(now.flow.point)
-        bounds = self._bounds(present, reach)
-        step = _Step(controls, now, chain(_intact_cuts(now, targets), cuts), bounds, self.weights)
+        bounds = self._bounds(present, np.minimum(self._allowed_step, reach * self._longest))
+        cuts = chain(_intact_cuts(now, targets), cuts)
+        step = _Step(controls, now, cuts, controls.start, bounds, self.weights)
         spent = self.weights @ abs(present.clip(*bounds) - controls.start)
         wanted = step.solve(most=spent + reach * self._budget)
 
@@ -67,7 +68,13 @@ class FewestMoves:
         self._allowed_step = np.where(turned_back, abs(self._last_step) / 2, self._allowed_step)
         return controls.applied(wanted, now.flow.point)
 
-    def _bounds(self, present: Floats, reach: float) -> tuple[Floats, Floats]:
+    def repair(self, now: Adjoint, targets: Targets) -> OperatingPoint:
+        controls, present = self.controls, self.controls.of(now.flow.point)
+        bounds = self._bounds(present, self._longest)
+        step = _Step(controls, now, _intact_cuts(now, targets), present, bounds, self.weights)
+        return controls.applied(step.solve(most=np.inf), now.flow.point)
+
+    def _bounds(self, present: Floats, longest: Floats) -> tuple[Floats, Floats]:
         """The slack must follow any step. It aims just inside its bounds, for the error of one."""
         controls, start = self.controls, self.controls.start
         inset = LEAST_MOVE / 2 * controls.on_slack
@@ -75,9 +82,7 @@ class FewestMoves:
             np.minimum(controls.low + inset, start),
             np.maximum(controls.high - inset, start),
         )
-        step = np.where(
-            controls.on_slack, np.inf, np.minimum(self._allowed_step, reach * self._longest)
-        )
+        step = np.where(controls.on_slack, np.inf, longest)
         centre = present.clip(low, high)
         return low.clip(min=centre - step), high.clip(max=centre + step)
 
@@ -90,6 +95,7 @@ class _Step:
         controls: Controls,
         now: Adjoint,
         cuts: Iterable[Cut],
+        origin: Floats,
         bounds: tuple[Floats, Floats],
         weights: Floats,
     ) -> None:
@@ -99,8 +105,8 @@ class _Step:
         self.values = np.array([row[1] for row in rows], complex)
         self.low, self.high, penalties = np.array([row[2:] for row in rows]).reshape(-1, 3).T
         penalties = np.append(penalties, PHYSICS)
-        self.program = LeastChange(controls.start, self.present, bounds, weights, penalties)
-        self.first_guess = controls.start.clip(*bounds)
+        self.program = LeastChange(origin, self.present, bounds, weights, penalties)
+        self.first_guess = origin.clip(*bounds)
         self.has_reactive_rows = np.zeros(len(controls.buses), bool)
 
     def solve(self, most: float) -> Floats:

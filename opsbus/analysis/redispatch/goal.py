@@ -26,3 +26,6 @@ class Goal(Protocol):
         It respects the intact grid's targets and the cuts as far as their penalties pay for.
         Raises NoSolutionError.
         """
+
+    def repair(self, now: Adjoint, targets: Targets) -> OperatingPoint | None:
+        """A dispatch close to `now` that mends what a step's error did to the intact grid."""

@@ -34,7 +34,7 @@ NEAR_LIMIT = 0.03  # elements this close to a limit get a cut before they pass i
 LARGE = 1_000_000  # buses times outages
 ROUNDS_SMALL, ROUNDS_LARGE, PASSES_LARGE = 25, 3, 5
 PROGRESS = 0.02  # the share of the penalty that a round must remove to count as progress
-MOST_IDLE_ROUNDS = 5
+MOST_IDLE_ROUNDS, REPAIRS = 5, 5
 FEW_LEFT = 40  # limits; with more left, there is no hope of meeting all
 
 _NONE: Ints = np.zeros(0, np.int64)
@@ -43,7 +43,7 @@ _NONE: Ints = np.zeros(0, np.int64)
 @dataclass(frozen=True)
 class Effort:
     margin: float = 0.0  # how far inside the limits to aim, as a fraction of their scale
-    time_limit_s: float = math.inf  # no round starts later; the last verification still runs
+    time_limit_s: float = math.inf  # after it, the search ends as soon as it has a verified gain
     executor: Executor | None = None
 
 
@@ -95,10 +95,7 @@ class Search:
         alone = trial
         if is_intact.any():
             with suppress(NoSolutionError):
-                for _ in range(3):
-                    alone = self.evaluate(self._step(alone, [], reach=1), _NONE)
-                    if not alone.penalty:
-                        break
+                alone = self.evaluate(self._step(trial, [], reach=1), _NONE)
         return trial.passed.compress(~is_intact | np.isin(trial.passed, alone.passed))
 
     def _settle(self, start: Trial, beyond_reach: Ints, *, rescue: bool) -> Trial:
@@ -107,7 +104,8 @@ class Search:
         best = latest = replace(start, targets=self.targets)
         shortlist = _NONE if self.is_large else self.everything
         for _ in range(PASSES_LARGE if self.is_large else 1):
-            if solver_clock() > self.deadline:
+            has_answer = not rescue or best.flow is not start.flow
+            if has_answer and solver_clock() > self.deadline:
                 break
             self.chosen = np.union1d(self.chosen, choose_more(latest, self.chosen))
             shortlist = np.unique(
@@ -164,7 +162,15 @@ class Search:
         """The next dispatch, as the power flow finds it. Raises NoSolutionError."""
         q_limits = self.criteria.q_limits
         point = self.goal.propose(Adjoint(trial.flow, q_limits=q_limits), self.targets, cuts, reach)
-        return solve_power_flow(trial.flow.network, point, q_limits=q_limits)
+        flow = solve_power_flow(trial.flow.network, point, q_limits=q_limits)
+        for _ in range(REPAIRS):
+            mended = self.targets.broken_in(flow) and self.goal.repair(
+                Adjoint(flow, q_limits=q_limits), self.targets
+            )
+            if not mended:
+                break
+            flow = solve_power_flow(flow.network, mended, q_limits=q_limits)
+        return flow
 
     def _over(self, trial: Trial, numbers: Ints) -> Trial:
         return trial if len(trial.numbers) == len(numbers) else self.evaluate(trial.flow, numbers)

@@ -46,6 +46,11 @@ class Targets:
         penalty = np.where(self.is_beyond_reach(keys), worth_easing, must_hold)
         return penalty * np.where(elements >= len(self.normal.network.branches), VOLTAGE_FACTOR, 1)
 
+    def broken_in(self, flow: PowerFlow) -> bool:
+        """Whether the intact grid violates a limit that must hold."""
+        violated = np.flatnonzero(Limits.normal(flow.network).violated(slice(None), flow.monitored))
+        return not self.is_beyond_reach(self.keys(INTACT, violated)).all()
+
     def is_beyond_reach(self, keys: Ints) -> Bools:
         first, end = (np.searchsorted(self.beyond_reach, keys, side) for side in ("left", "right"))
         beyond: Bools = (first < end) | np.isin(self.split(keys)[0], self.collapsing)
