@@ -8,6 +8,8 @@ class InputError(ValueError):
 class NoSolutionError(RuntimeError):
     """The input is valid, but the solver found no answer. The text gives the reason."""
 
+    details: dict[str, object] = {}  # more fields for a program that reads the failure
+
 
 class ServiceError(RuntimeError):
     """Something that the live services cannot run without has gone."""

@@ -87,7 +87,9 @@ class Client:
 
     async def _take(self, message):
         topic = message.subject.split(".")[-1]
-        if topic not in ("load", "generation", "state", "command"):
+        if topic == "state" and b"opsbus estimator" in message.data:
+            self.seen.append((topic, msgpack.unpackb(message.data)))
+        if topic not in ("load", "generation", "state", "telemetry", "command"):
             self.seen.append((topic, msgpack.unpackb(message.data)))
 
     def all(self, topic, since=0, **fields):
@@ -120,6 +122,14 @@ class Client:
         async with aiohttp.ClientSession() as session, session.get(self.http + path) as response:
             is_json = response.content_type == "application/json"
             return response.status, await (response.json() if is_json else response.text())
+
+    async def post(self, topic, headers=None, **fields):
+        url = f"{self.http}/api/v1/main/{topic}"
+        async with (
+            aiohttp.ClientSession() as session,
+            session.post(url, json=fields, headers=headers) as response,
+        ):
+            return response.status, await response.json()
 
     async def api(self, topic):
         return (await self.get(f"/api/v1/main/{topic}"))[1]

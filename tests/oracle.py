@@ -6,7 +6,7 @@ from copy import deepcopy
 import numpy as np
 from pypower.api import ppoption, runopf, runpf
 from pypower.idx_brch import BR_STATUS, F_BUS, PF, PT, QF, QT, RATE_A, T_BUS
-from pypower.idx_bus import BUS_I, BUS_TYPE, PD, VM, VMAX, VMIN
+from pypower.idx_bus import BUS_I, BUS_TYPE, PD, QD, VA, VM, VMAX, VMIN
 from pypower.idx_gen import GEN_BUS, GEN_STATUS, PG, PMAX, PMIN, QG, QMAX, QMIN, VG
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
@@ -140,3 +140,27 @@ def insecure(path, outages, q_limits):
     solved = {name: power_flow(after_outage(base, name), q_limits) for name in outages}
     found = {name for name, after in solved.items() if not after or violated(after, True)}
     return found | ({"base"} if violated(base, False) else set())
+
+
+def readings(solved, phasors=False, to_ends=False):
+    """What perfect meters show of a solved case, by point name."""
+    bus, gen, found = solved["bus"], solved["gen"], {}
+    for row in bus[bus[:, BUS_TYPE] != 4]:
+        here, name = (
+            (gen[:, GEN_BUS] == row[BUS_I]) & (gen[:, GEN_STATUS] > 0),
+            f"bus.{row[BUS_I]:.0f}",
+        )
+        found |= {
+            f"{name}.vm": row[VM],
+            f"{name}.p": gen[here, PG].sum() - row[PD],
+            f"{name}.q": gen[here, QG].sum() - row[QD],
+        }
+        found |= {f"{name}.va": row[VA]} if phasors else {}
+    columns = {"p_from": PF, "q_from": QF} | ({"p_to": PT, "q_to": QT} if to_ends else {})
+    for k, row in enumerate(solved["branch"], 1):
+        found |= {f"branch.{k}.{name}": row[column] for name, column in columns.items()}
+    return {name: float(value) for name, value in found.items()}
+
+
+def phasors(solved):
+    return solved["bus"][:, VM] * np.exp(1j * np.radians(solved["bus"][:, VA]))

@@ -14,6 +14,7 @@ from grids import SLACK, bus, gen, line, price
 from opsbus.bus.model import Model, pack, unpack
 from opsbus.bus.schemas import schema_files
 from opsbus.grid.outages import Criteria, Outage
+from opsbus.grid.points import Accuracy, PointTable
 from opsbus.runtime.settings import load_settings
 from opsbus_services.simulator.scenario import read_scenario
 
@@ -171,12 +172,17 @@ def test_bad_settings(tmp_path, content, cause):
 
 
 @pytest.mark.parametrize(
-    ("entry", "cause"), [('trip = "gen.7"', "event 1: there is no gen.7"), ("trips = 1", "trips")]
+    ("entry", "cause"),
+    [
+        ('trip = "gen.7"', "event 1: there is no gen.7"),
+        ("trips = 1", "trips"),
+        ('stuck = "bus.99.*"', "no meter"),
+    ],
 )
 def test_bad_scenarios(tmp_path, entry, cause):
     (tmp_path / "a.toml").write_text(f"[[event]]\nat_s = 1\n{entry}\n")
     with pytest.raises(opsbus.InputError, match=cause):
-        read_scenario(tmp_path / "a.toml", opsbus.read_case("demo30"))
+        read_scenario(tmp_path / "a.toml", PointTable.usual(opsbus.read_case("demo30"), Accuracy()))
 
 
 def test_the_schemas_are_current():

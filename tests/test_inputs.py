@@ -15,7 +15,7 @@ from opsbus.bus.codec import decode_input, encode
 from opsbus.bus.inputs import Generation, Load, State
 from opsbus.grid.live import LiveGrid
 from opsbus.grid.topology import find_topology
-from opsbus_services.powerflow.order import TimeOrder
+from opsbus.runtime.order import TimeOrder
 from opsbus_services.powerflow.updates import apply_generation, apply_load, apply_state
 
 

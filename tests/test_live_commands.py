@@ -4,12 +4,15 @@ import asyncio
 import json
 import re
 import socket
+from contextlib import suppress
 
 import pytest
 
 import grids
 from live import eventually, hosted, is_gone, program
+from opsbus.bus.connection import cancellable
 from opsbus.bus.server import embedded_server
+from test_live_loop import state_of, true_case
 
 HEAVY = {"bus": [7], "p_mw": [74.0]}  # insecure, but within limits now
 
@@ -19,6 +22,7 @@ async def test_the_demo():
         assert await demo.ended() == 0
     story = (
         "survive all",
+        r"the meter branch\.\d+\.p_from reads",
         "trips",
         "ALARM",
         "would not survive",
@@ -115,6 +119,30 @@ async def test_alarms_stand_across_a_restart_until_input_clears_them(tmp_path):
         await grid.next("alarm", id=alarm["id"], state="cleared", acknowledged=True)
 
 
+async def test_the_switching_outlasts_a_restart(tmp_path):
+    async with hosted("up", "demo30", "--data", tmp_path) as grid:
+        await grid.solved("state", "contingency", **state_of(true_case(6)))
+    async with hosted("up", "demo30", "--data", tmp_path) as grid:
+        flow = await grid.solved("load", bus=[7], p_mw=[22.8])
+    assert (flow["open_branches"], flow["violations"][0]["element"]) == ([6], "branch.7")
+
+
+async def test_a_cancellation_that_the_client_swallows_still_stops_the_task():
+    started = asyncio.Event()
+
+    @cancellable
+    async def flush():
+        with suppress(asyncio.CancelledError):
+            started.set()
+            await asyncio.Future()
+
+    task = asyncio.create_task(flush())
+    await started.wait()
+    task.cancel()
+    await asyncio.wait([task])
+    assert task.cancelled()
+
+
 async def test_services_in_separate_processes_share_the_model_on_the_bus(tmp_path):
     (tmp_path / "outages.txt").write_text("west *.>: 5-7 + 2-6\nbranch.2\n")
     model = "--case", "demo30", "--outages", tmp_path / "outages.txt"
@@ -150,7 +178,18 @@ async def test_the_simulator_follows_advice_and_watch_prints_it():
     scenario = grids.ROOT / "examples/trip.toml"
     async with (
         hosted("up", "demo30") as grid,
-        program("simulate", "demo30", "--nats", grid.url, "--scenario", scenario, "--scan-s", 0.2),
+        program(
+            "simulate",
+            "demo30",
+            "--nats",
+            grid.url,
+            "--scenario",
+            scenario,
+            "--scan-s",
+            0.2,
+            "--noise",
+            0.1,
+        ),
     ):
         advice = await grid.next("setpoint", status="recommended")
         async with program("watch", "alarm", "setpoint", "--json", nats=grid.url) as watcher:

@@ -168,6 +168,20 @@ async def test_advice_changes_only_when_the_situation_does(grid):
     assert (second["id"] != first["id"], second["status"]) == (True, "recommended")
 
 
+async def test_advice_is_refused_until_it_is_verified_for_a_changed_grid(grid):
+    await grid.send("state", **state_of(true_case(LINE_2_6)))
+    advice, workers = await grid.next("setpoint"), grid.host.workers()
+    slow = [worker for worker in workers if worker.nice() > grid.host.family()[0].nice()]
+    try:
+        for worker in slow:
+            worker.suspend()
+        await grid.solved("load", bus=[7], p_mw=[60])
+        assert "has changed" in (await grid.command("accept", advice["id"]))["reason"]
+    finally:
+        for worker in slow:
+            worker.resume()
+
+
 async def test_dismissed_advice_stays_away_until_something_changes(grid):
     await grid.send("state", **state_of(true_case(LINE_2_6)))
     advice = await grid.next("setpoint")
@@ -262,7 +276,15 @@ async def test_http(grid):
 
 async def test_killed_workers_are_replaced(grid):
     workers = grid.host.workers()
-    assert len(workers) == 4
+    assert len(workers) == 5
     for worker in workers:
         worker.kill()
     assert (await grid.solved("load", "contingency", bus=[7], p_mw=[25]))["secure"]
+
+
+async def test_a_state_that_the_model_cannot_reproduce_is_not_normal(grid):
+    sent = await grid.send("state", **state_of(true_case(LINE_2_6)) | {"open_branches": []})
+    await grid.next("alarm", id="mismatch.state", state="active")
+    await grid.next("contingency", source_time=sent)
+    await grid.next("status", len(grid.seen))
+    assert not grid.all("status", source_time=sent, operating_state="normal")

@@ -5,7 +5,6 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from pypower.idx_brch import PF, PT, QF, QT
-from pypower.idx_bus import VA, VM
 
 import grids
 import opsbus
@@ -24,10 +23,6 @@ SWITCH_BACK = ["case_ACTIVSg2000", "case9241pegase"]
 
 def phasors(report):
     return np.array([b.vm_pu * np.exp(1j * np.radians(b.va_deg)) for b in report.buses])
-
-
-def oracle_phasors(solved):
-    return solved["bus"][:, VM] * np.exp(1j * np.radians(solved["bus"][:, VA]))
 
 
 @pytest.mark.parametrize(
@@ -51,7 +46,7 @@ def test_reference_voltages_and_losses(data, name, q_limits):
 @pytest.mark.parametrize("name", SWITCH_BACK)
 def test_switching_back_agrees_with_an_independent_loop(data, name):
     path = data / f"matpower/{name}.m"
-    expected = oracle_phasors(oracle.power_flow(oracle.load(path), q_limits=True))
+    expected = oracle.phasors(oracle.power_flow(oracle.load(path), q_limits=True))
     assert abs(phasors(opsbus.power_flow(path)) - expected).max() < 1e-6
 
 
@@ -62,7 +57,7 @@ def test_an_awkward_grid_agrees_with_pypower(tmp_path, q_limits):
         opsbus.power_flow(path, q_limits=q_limits),
         oracle.power_flow(oracle.load(path), q_limits),
     )
-    np.testing.assert_allclose(phasors(report), oracle_phasors(solved), atol=1e-7)
+    np.testing.assert_allclose(phasors(report), oracle.phasors(solved), atol=1e-7)
     flows = [[b.p_from_mw, b.q_from_mvar, b.p_to_mw, b.q_to_mvar] for b in report.branches]
     np.testing.assert_allclose(flows, solved["branch"][:, [PF, QF, PT, QT]], atol=1e-5)
     outputs = [[unit.p_mw, unit.q_mvar] for unit in report.generators]

@@ -145,6 +145,19 @@ def test_on_a_grid_that_cannot_be_secure_the_rest_is_named_truly(tmp_path):
     )
 
 
+def test_outages_that_the_moves_make_worse_are_marked(data):
+    network = opsbus.read_case(data / "matpower/case30.m")
+    report = opsbus.redispatch(network)
+    assert not report.violations
+    before, after = (
+        {c.id: c.max_loading_pct for c in opsbus.contingencies(case).contingencies}
+        for case in (network, opsbus.with_solution(network, report))
+    )
+    worse = {left.id for left in report.uncovered if after[left.id] > max(100, before[left.id]) + 1}
+    assert worse
+    assert worse <= {left.id for left in report.uncovered if left.worsened}
+
+
 def test_a_large_grid_is_improved_and_verified_in_full(data):
     network = opsbus.read_case(data / "matpower/case1354pegase.m")
     report = opsbus.redispatch(network, time_limit_s=0.001)

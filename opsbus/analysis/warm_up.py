@@ -2,10 +2,13 @@
 
 from opsbus.analysis.contingency.kernels import check_limits
 from opsbus.analysis.contingency.study import assess
+from opsbus.analysis.estimation.readings import true_readings
+from opsbus.analysis.estimation.solve import estimate
 from opsbus.analysis.powerflow.solve import solve_power_flow
 from opsbus.analysis.redispatch.sensitivities import Adjoint
 from opsbus.grid.network import Network
 from opsbus.grid.outages import Criteria, list_outages
+from opsbus.grid.points import Accuracy, Points
 from opsbus.numerics.compiling import is_cached
 
 
@@ -13,6 +16,8 @@ def warm_up(network: Network) -> None:
     """`network` must be small, have reactive limits, and solve."""
     flow = solve_power_flow(network, network.point, q_limits=True)
     Adjoint(flow, q_limits=True).slopes([])
+    points = Points(network)
+    estimate(network, flow.point, true_readings(points, flow), points.usual_sigma(Accuracy()))
     assess(flow, Criteria(tuple(list_outages(flow.topology, "all")[:8])))
 
 

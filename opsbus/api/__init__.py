@@ -1,7 +1,7 @@
 """The Python API. Import it from `opsbus`."""
 
 from opsbus.api.cases import modified, with_solution, write_case
-from opsbus.api.studies import contingencies, opf, power_flow, redispatch
+from opsbus.api.studies import contingencies, estimate, opf, power_flow, redispatch
 from opsbus.errors import InputError, NoSolutionError
 from opsbus.formats.cases import read_case
 from opsbus.grid.network import Network
@@ -11,6 +11,7 @@ __all__ = [
     "Network",
     "NoSolutionError",
     "contingencies",
+    "estimate",
     "modified",
     "opf",
     "power_flow",

@@ -7,7 +7,7 @@ from msgspec import Struct
 
 from opsbus.analysis.powerflow.solve import PowerFlow
 from opsbus.arrays import Floats
-from opsbus.grid.findings import Contingency, Uncovered, UnitSetpoint, Violation
+from opsbus.grid.findings import BadPoint, Contingency, Uncovered, UnitSetpoint, Violation
 
 Row = TypeVar("Row")
 Bus = TypeVar("Bus", bound="BusRow")
@@ -67,6 +67,15 @@ class PowerFlowReport(GridReport[BusRow], kw_only=True):
 class OpfReport(GridReport[PricedBusRow], kw_only=True):
     iterations: int
     objective: float
+
+
+class EstimateReport(GridReport[BusRow], kw_only=True):
+    iterations: int
+    measurements: int
+    bad_points: list[str]
+    removed: list[BadPoint]  # the same points, with their values
+    unobservable: list[int]
+    wrong_status: list[int]
 
 
 class ContingencyReport(Report, kw_only=True):

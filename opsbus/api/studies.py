@@ -7,12 +7,14 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from opsbus.analysis.contingency.study import assess
+from opsbus.analysis.estimation import solve as estimation
 from opsbus.analysis.opf.solve import solve_opf
-from opsbus.analysis.powerflow.solve import solve_power_flow
+from opsbus.analysis.powerflow.solve import PowerFlow, solve_power_flow
 from opsbus.analysis.redispatch.search import Effort
 from opsbus.analysis.redispatch.solve import Objective, solve_redispatch, uncovered
 from opsbus.api.reports import (
     ContingencyReport,
+    EstimateReport,
     OpfReport,
     PowerFlowReport,
     RedispatchReport,
@@ -21,8 +23,10 @@ from opsbus.api.reports import (
 )
 from opsbus.errors import InputError
 from opsbus.formats.cases import read_case, read_outage_list
+from opsbus.formats.point_table import load_point_table, read_measurements
 from opsbus.grid.network import Network
 from opsbus.grid.outages import Criteria, Outage
+from opsbus.grid.points import Accuracy
 from opsbus.numerics.compiling import solver_clock
 from opsbus.runtime.pool import Pool, load_kernels
 
@@ -39,6 +43,30 @@ def power_flow(case: Case, *, q_limits: bool = True) -> PowerFlowReport:
     return PowerFlowReport(
         solve_s=solver_clock() - started, iterations=flow.iterations, **grid_fields(flow)
     )
+
+
+def estimate(
+    case: Case, measurements: str | Path, *, points: str | Path | None = None
+) -> EstimateReport:
+    """The state that fits a table of measurements, without those that the others contradict."""
+    network = _network(case)
+    table = load_point_table(points, network, Accuracy())
+    values, sigma, dropped = read_measurements(Path(measurements), table, Accuracy())
+    started = solver_clock()
+    found = estimation.estimate(network, network.point, values, sigma)
+    solve_s = solver_clock() - started
+    report = EstimateReport(
+        solve_s=solve_s,
+        iterations=found.iterations,
+        measurements=found.measurements,
+        bad_points=[bad.point for bad in found.bad],
+        removed=found.bad,
+        unobservable=network.buses.id[found.unobservable].tolist(),
+        wrong_status=[branch + 1 for branch in found.wrong_status],
+        **grid_fields(PowerFlow.at(network, found.point)),
+    )
+    report.notices += dropped
+    return report
 
 
 def contingencies(
@@ -111,7 +139,7 @@ def redispatch(
         checked=len(plan.after.outages),
         insecure_before=plan.before.insecure,
         setpoints=plan.setpoints(),
-        uncovered=uncovered(plan.after),
+        uncovered=uncovered(plan.after, plan.before),
         **grid_fields(plan.after.base),
     )
 

@@ -6,6 +6,7 @@ from typing import TypeVar
 
 import msgspec
 
+from opsbus.bus.inputs import Telemetry
 from opsbus.errors import InputError
 
 Message = TypeVar("Message", bound=msgspec.Struct)
@@ -13,7 +14,7 @@ Message = TypeVar("Message", bound=msgspec.Struct)
 encode = msgspec.msgpack.Encoder().encode
 
 _LOOKS_LIKE_JSON = re.compile(rb"(?:\xef\xbb\xbf)?(?=\s*[{\[])")
-_NOT_A_NUMBER = re.compile(rb"[\[,:]\s*-?(?:NaN|Infinity)\s*[\],}]")
+_NOT_A_NUMBER = re.compile(rb"-?(?:NaN|Infinity)(?=\s*[\],}])")
 
 
 def decode_input(data: bytes, kind: type[Message], most_bytes: int) -> Message:
@@ -25,6 +26,8 @@ def decode_input(data: bytes, kind: type[Message], most_bytes: int) -> Message:
     as_json = _LOOKS_LIKE_JSON.match(data)
     try:
         if as_json:
+            if kind is Telemetry:  # a point without a value must not cost the rest of its frame
+                data = _NOT_A_NUMBER.sub(b"null", data)
             message = msgspec.json.decode(data[as_json.end() :], type=kind)
         else:
             message = msgspec.msgpack.decode(data, type=kind)
@@ -44,6 +47,8 @@ def decode_input(data: bytes, kind: type[Message], most_bytes: int) -> Message:
 
 def _check_finite(message: msgspec.Struct) -> None:
     for name, value in msgspec.structs.asdict(message).items():
+        if isinstance(message, Telemetry) and isinstance(value, list):
+            continue
         numbers = value if isinstance(value, list) else [value] if isinstance(value, float) else []
         if not all(map(math.isfinite, numbers)):
             place = next(k for k, number in enumerate(numbers) if not math.isfinite(number))

@@ -1,29 +1,24 @@
 """A solved state as the columns of a message, and back."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from opsbus.analysis.powerflow.solve import PowerFlow
-from opsbus.arrays import Bools
-from opsbus.bus.outputs import MOST_LISTED, PowerFlowResult
+from opsbus.arrays import Bools, replaced
+from opsbus.bus.outputs import MOST_LISTED, PowerFlowResult, Switching
 from opsbus.grid.network import Network, OperatingPoint, digest
 
 
 def grid_columns(flow: PowerFlow) -> dict[str, Any]:
     """The fields of a GridResult."""
-    network, point, violations = flow.network, flow.point, flow.violations()
-    return {
-        "switching": digest(point.switching),
+    violations = flow.violations()
+    return _voltages_and_outputs(flow.network, flow.point) | {
+        "switching": digest(flow.point.switching),
         "iterations": flow.iterations,
         "losses_mw": flow.losses_mw,
-        "bus": network.buses.id.tolist(),
-        "vm_pu": point.vm.tolist(),
-        "va_deg": np.degrees(point.va).tolist(),
-        "gen": list(range(1, len(network.generators) + 1)),
-        "gen_p_mw": (point.gen_p * network.base_mva).tolist(),
-        "gen_q_mvar": (point.gen_q * network.base_mva).tolist(),
-        "gen_vm_pu": point.gen_vm.tolist(),
+        "gen_vm_pu": flow.point.gen_vm.tolist(),
         "violations": violations[:MOST_LISTED],
         "violation_count": len(violations),
     }
@@ -31,22 +26,42 @@ def grid_columns(flow: PowerFlow) -> dict[str, Any]:
 
 def power_flow_columns(flow: PowerFlow) -> dict[str, Any]:
     """The fields of a PowerFlowResult."""
-    point, base = flow.point, flow.network.base_mva
-    retapped = point.tap_ratio != flow.network.point.tap_ratio
-    return grid_columns(flow) | {
-        "load_p_mw": (point.load_p * base).tolist(),
-        "load_q_mvar": (point.load_q * base).tolist(),
+    retapped = flow.point.tap_ratio != flow.network.point.tap_ratio
+    return grid_columns(flow) | _loads_and_switching(flow.network, flow.point, retapped)
+
+
+def state_columns(network: Network, point: OperatingPoint) -> dict[str, Any]:
+    """The fields of a State. It gives every tap, since one that is left out stays as it was."""
+    taps = network.branches.is_transformer | (point.tap_ratio != 1)
+    return _voltages_and_outputs(network, point) | _loads_and_switching(network, point, taps)
+
+
+def _voltages_and_outputs(network: Network, point: OperatingPoint) -> dict[str, Any]:
+    return {
+        "bus": network.buses.id.tolist(),
+        "vm_pu": point.vm.tolist(),
+        "va_deg": np.degrees(point.va).tolist(),
+        "gen": list(range(1, len(network.generators) + 1)),
+        "gen_p_mw": (point.gen_p * network.base_mva).tolist(),
+        "gen_q_mvar": (point.gen_q * network.base_mva).tolist(),
+    }
+
+
+def _loads_and_switching(network: Network, point: OperatingPoint, taps: Bools) -> dict[str, Any]:
+    return {
+        "load_p_mw": (point.load_p * network.base_mva).tolist(),
+        "load_q_mvar": (point.load_q * network.base_mva).tolist(),
         "open_branches": _ids(~point.branch_closed),
         "offline_generators": _ids(~point.gen_online),
-        "tap_branch": _ids(retapped),
-        "tap_ratio": point.tap_ratio[retapped].tolist(),
+        "tap_branch": _ids(taps),
+        "tap_ratio": point.tap_ratio[taps].tolist(),
     }
 
 
 def point_of(network: Network, result: PowerFlowResult) -> OperatingPoint:
-    base, tap_ratio = network.base_mva, network.point.tap_ratio.copy()
-    tap_ratio[np.array(result.tap_branch, int) - 1] = result.tap_ratio
-    return OperatingPoint(
+    base = network.base_mva
+    return replace(
+        switched(network, result),
         load_p=np.array(result.load_p_mw) / base,
         load_q=np.array(result.load_q_mvar) / base,
         vm=np.array(result.vm_pu),
@@ -54,9 +69,19 @@ def point_of(network: Network, result: PowerFlowResult) -> OperatingPoint:
         gen_p=np.array(result.gen_p_mw) / base,
         gen_q=np.array(result.gen_q_mvar) / base,
         gen_vm=np.array(result.gen_vm_pu),
-        gen_online=_all_but(result.offline_generators, len(network.generators)),
-        branch_closed=_all_but(result.open_branches, len(network.branches)),
-        tap_ratio=tap_ratio,
+    )
+
+
+def switched(network: Network, known: Switching | PowerFlowResult | None) -> OperatingPoint:
+    """The case's point, with this switching and these taps."""
+    if known is None:
+        return network.point
+    taps = np.array(known.tap_branch, int) - 1
+    return replace(
+        network.point,
+        gen_online=_all_but(known.offline_generators, len(network.generators)),
+        branch_closed=_all_but(known.open_branches, len(network.branches)),
+        tap_ratio=replaced(network.point.tap_ratio, taps, np.array(known.tap_ratio)),
     )
 
 

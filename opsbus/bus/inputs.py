@@ -4,6 +4,8 @@ from typing import Annotated, Literal
 
 from msgspec import Meta, Struct
 
+ESTIMATOR = "opsbus estimator"  # begins the `source` of the states that our estimator makes
+
 Id = Annotated[int, Meta(ge=0, le=2**53)]
 Name = Annotated[str, Meta(max_length=200)]
 
@@ -45,6 +47,17 @@ class State(Input, kw_only=True):
     tap_ratio: list[float] | None = None
     open_branches: list[Id] | None = None
     offline_generators: list[Id] | None = None
+    unobservable: Annotated[list[Id] | None, Meta(description="Buses filled in, not measured")] = (
+        None
+    )
+
+
+class Telemetry(Input, kw_only=True):
+    """Raw measurements of any subset of points, by point name or by tag."""
+
+    points: list[str]
+    values: list[float | bool | None]
+    valid: list[bool | int] | None = None
 
 
 class Command(Struct, kw_only=True):

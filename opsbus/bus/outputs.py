@@ -4,7 +4,7 @@ from typing import Annotated, Literal
 
 from msgspec import Meta, Struct
 
-from opsbus.grid.findings import Contingency, Threat, Uncovered, UnitSetpoint, Violation
+from opsbus.grid.findings import BadPoint, Contingency, Threat, Uncovered, UnitSetpoint, Violation
 
 MOST_LISTED = 2000  # of any list of findings, worst first, so that a message fits in 1 MiB
 
@@ -28,6 +28,27 @@ class Result(Output, kw_only=True):
     switching: Annotated[str, Meta(description="Changes when the elements in service do")] = ""
 
 
+class Switching(Struct):
+    """The last that was known, kept so that a restart does not fall back on the case file's."""
+
+    open_branches: list[int]
+    offline_generators: list[int]
+    tap_branch: list[int]
+    tap_ratio: list[float]
+
+
+class EstimateResult(Result, kw_only=True):
+    """How an estimate went. If it converged, its values follow as a `state`."""
+
+    iterations: int = 0
+    measurements: int = 0
+    bad_points: list[BadPoint] = []
+    unobservable: Annotated[list[int], Meta(description="Buses filled in, not measured")] = []
+    wrong_status: Annotated[list[int], Meta(description="Branches whose flows overruled it")] = []
+    dropped: Annotated[int, Meta(description="Unknown or invalid points since the last")] = 0
+    dropped_points: Annotated[list[str], Meta(description="A few of their names")] = []
+
+
 class GridResult(Result, kw_only=True):
     iterations: int = 0
     losses_mw: float | None = None
@@ -45,6 +66,8 @@ class GridResult(Result, kw_only=True):
 class PowerFlowResult(GridResult, kw_only=True):
     """The grid now: every bus and unit in the model's order. A dead bus has zero voltage."""
 
+    unobservable: Annotated[list[int], Meta(description="As marked in the last state")] = []
+    state_error_pu: Annotated[float, Meta(description="From the last state's voltages")] = 0.0
     load_p_mw: list[float] = []
     load_q_mvar: list[float] = []
     open_branches: list[int] = []

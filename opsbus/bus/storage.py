@@ -11,8 +11,8 @@ from nats.js.api import StorageType, StreamConfig
 from nats.js.errors import NotFoundError, ServiceUnavailableError
 
 from opsbus.bus.codec import encode
-from opsbus.bus.connection import Bus
-from opsbus.bus.outputs import Alarm, Output
+from opsbus.bus.connection import Bus, cancellable
+from opsbus.bus.outputs import Alarm, Output, Switching
 from opsbus.bus.topics import EVENTS, LATEST, OUTPUTS, TOPIC_OF, subject
 from opsbus.errors import InputError
 
@@ -32,6 +32,7 @@ class Storage:
     def _name(self, what: str) -> str:
         return f"opsbus-{self.bus.grid}-{what}"
 
+    @cancellable
     async def create(self) -> None:
         """Make what is missing. Results live in memory, so none outlasts the server."""
         grid, jetstream = self.bus.grid, self._jetstream
@@ -51,13 +52,15 @@ class Storage:
                     await jetstream.update_stream(stream)
                 except NotFoundError:
                     await jetstream.add_stream(stream)
-            await jetstream.create_key_value(bucket=self._name("alarms"))
+            for bucket in ("alarms", "switching"):
+                await jetstream.create_key_value(bucket=self._name(bucket))
             await jetstream.create_object_store(self._name("models"))
         except ServiceUnavailableError:
             raise InputError(
                 "the NATS server (--nats) has no JetStream; start it with -js"
             ) from None
 
+    @cancellable
     async def latest(self, kind: type[Kept]) -> Kept | None:
         topic = TOPIC_OF[kind]
         stream = self._name("events" if topic in EVENTS else "latest")
@@ -72,6 +75,7 @@ class Storage:
         latest = [await self.latest(OUTPUTS[topic]) for topic in kept]
         return [*filter(None, latest), *(await self.standing_alarms() if "alarm" in topics else ())]
 
+    @cancellable
     async def record_alarm(self, alarm: Alarm) -> None:
         """Update the standing alarms, then publish the change."""
         bucket = await self._jetstream.key_value(self._name("alarms"))
@@ -79,6 +83,7 @@ class Storage:
         await (bucket.put(key, encode(alarm)) if alarm.state == "active" else bucket.delete(key))
         await self.bus.publish(alarm)
 
+    @cancellable
     async def standing_alarms(self) -> list[Alarm]:
         """Critical ones first."""
         bucket = await self._jetstream.key_value(self._name("alarms"))
@@ -90,9 +95,24 @@ class Storage:
             await watcher.stop()  # type: ignore[no-untyped-call]
         return sorted(alarms.values(), key=lambda alarm: (alarm.severity != "critical", alarm.id))
 
+    @cancellable
+    async def put_switching(self, model: str, switching: Switching) -> None:
+        await (await self._jetstream.key_value(self._name("switching"))).put(
+            model, encode(switching)
+        )
+
+    @cancellable
+    async def get_switching(self, model: str) -> Switching | None:
+        with suppress(NotFoundError):
+            entry = await (await self._jetstream.key_value(self._name("switching"))).get(model)
+            return msgspec.msgpack.decode(entry.value or b"", type=Switching)
+        return None
+
+    @cancellable
     async def put_model(self, packed: bytes) -> None:
         await (await self._jetstream.object_store(self._name("models"))).put("running", packed)
 
+    @cancellable
     async def get_model(self) -> bytes | None:
         with suppress(NotFoundError):
             return (

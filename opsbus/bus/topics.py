@@ -7,13 +7,15 @@ from msgspec import Struct
 from opsbus.bus import inputs, outputs
 from opsbus.errors import InputError
 
-INPUTS: dict[str, type[Struct]] = {
+MEASUREMENTS: dict[str, type[inputs.Input]] = {
     "load": inputs.Load,
     "generation": inputs.Generation,
     "state": inputs.State,
-    "command": inputs.Command,
+    "telemetry": inputs.Telemetry,
 }
+INPUTS: dict[str, type[Struct]] = {**MEASUREMENTS, "command": inputs.Command}
 OUTPUTS: dict[str, type[outputs.Output]] = {
+    "estimate": outputs.EstimateResult,
     "powerflow": outputs.PowerFlowResult,
     "contingency": outputs.ContingencyResult,
     "opf": outputs.OpfResult,
@@ -26,7 +28,14 @@ OUTPUTS: dict[str, type[outputs.Output]] = {
 TOPIC_OF = {kind: topic for topic, kind in (INPUTS | OUTPUTS).items()}
 
 EVENTS = ("alarm", "setpoint")  # every message is kept
-LATEST = ("powerflow", "contingency", "opf", "status", "rejected")  # the last one is kept
+LATEST = (
+    "estimate",
+    "powerflow",
+    "contingency",
+    "opf",
+    "status",
+    "rejected",
+)  # the last one is kept
 
 
 def subject(grid: str, topic: str) -> str:

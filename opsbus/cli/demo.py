@@ -24,7 +24,9 @@ def demo(
     from opsbus.runtime.settings import Settings, load_settings
 
     usual = Settings()
-    defaults = Settings(port=_or_any(usual.port), http_port=_or_any(usual.http_port))
+    ports = _or_any(usual.port), _or_any(usual.http_port)
+    # The demo's lines carry tens of MW, so its meters are finer than a large grid's.
+    defaults = Settings(port=ports[0], http_port=ports[1], sigma_mw=0.2, sigma_vm_pu=0.002)
     settings = load_settings(
         config, defaults, grid=grid, nats=nats, port=port, http_port=http_port, outages=outages
     )

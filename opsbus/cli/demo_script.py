@@ -2,6 +2,7 @@
 
 import asyncio
 from collections.abc import Callable
+from functools import partial
 
 from opsbus.analysis.powerflow.solve import solve_power_flow
 from opsbus.analysis.redispatch.search import Effort
@@ -13,14 +14,18 @@ from opsbus.cli.live import show_banner
 from opsbus.cli.messages import Printer
 from opsbus.cli.terminal import say
 from opsbus.errors import ServiceError
+from opsbus.formats.point_table import load_point_table
 from opsbus.runtime.host import Host, find_services, hosting
+from opsbus.runtime.pool import Pool
 from opsbus.runtime.settings import Settings
-from opsbus_services.simulator.feed import Feed
-from opsbus_services.simulator.incident import Incident, find_incident
+from opsbus_services.simulator.bus_link import BusLink
+from opsbus_services.simulator.incident import Incident, find_incident, find_meter
+from opsbus_services.simulator.meters import Meters
 from opsbus_services.simulator.plant import Plant
 from opsbus_services.simulator.scenario import Event
+from opsbus_services.simulator.simulation import Simulation
 
-SCAN_S = 0.5
+SCAN_S, SEARCH_S = 0.5, 2.0
 READING_S = 3.0  # between scenes, for the person watching
 PATIENCE_S = 600.0
 
@@ -32,22 +37,26 @@ async def play(settings: Settings, model: Model, *, once: bool) -> None:
         base = await asyncio.to_thread(
             solve_power_flow, network, network.point, q_limits=criteria.q_limits
         )
-        effort = Effort(settings.margin_pct / 100, settings.search_s)
-        incident = await asyncio.to_thread(find_incident, base, criteria, effort)
+        say("Looking for a line whose trip a redispatch can cure.")
+        with Pool(network) as pool:
+            effort = Effort(settings.margin_pct / 100, SEARCH_S)
+            incident = await asyncio.wrap_future(pool.submit(find_incident, base, criteria, effort))
 
         stage = _Stage(host, 0 if once else READING_S)
         await stage.listen()
-        plant = Plant(network, base.point, q_limits=criteria.q_limits)
-        feed = Feed(
-            host.bus, plant, SCAN_S, lambda text: stage.printer.tell("simulator", text, "blue")
+        table = load_point_table(settings.points, network, settings.accuracy)
+        plant, link = (
+            Plant(network, base.point, q_limits=criteria.q_limits),
+            BusLink(host.bus, table),
         )
-        streaming = asyncio.create_task(feed.run())
+        tell = partial(stage.printer.tell, "simulator", style="blue")
+        simulation = Simulation(plant, Meters(table), tell, scan_s=SCAN_S)
+        await link.start()
+        streaming = asyncio.create_task(simulation.run(link))
         try:
             say()
-            stage.printer.tell(
-                "simulator", f"streams the state of {network.name} every {SCAN_S} s", "blue"
-            )
-            await stage.perform(feed, incident)
+            tell(f"streams {len(table.tags):,} noisy points of {network.name} every {SCAN_S} s")
+            await stage.perform(simulation, incident, find_meter(base, table))
             if not once:
                 watch = f"opsbus watch --nats {without_secrets(host.nats_url)}"
                 stage.printer.tell("demo", f"the grid runs on: try `{watch}`. Ctrl-C stops it")
@@ -60,7 +69,8 @@ class _Stage:
     def __init__(self, host: Host, pause_s: float) -> None:
         self.bus, self.pause_s = host.bus, pause_s
         self.printer = Printer(host.bus, host.model.network)
-        self.status: Status | None = None
+        self.state, self.answered = "unknown", ""
+        self.bad_meters: set[str] = set()
         self.advice: Setpoint | None = None
         self.violated: set[str] = set()  # the elements with a critical alarm
         self.news = asyncio.Event()
@@ -73,51 +83,47 @@ class _Stage:
     async def _take(self, message: Output) -> None:
         match message:
             case Status():
-                self.status = message
+                self.state = message.operating_state
             case Setpoint():
                 self.advice = message
+            case Alarm(kind="bad_data"):
+                self.bad_meters.add(message.element)
             case Alarm(state="active", severity="critical"):
                 self.violated.add(message.element)
             case Alarm():
                 self.violated.discard(message.element)
         self.news.set()
 
-    async def perform(self, feed: Feed, incident: Incident) -> None:
-        await self._until(
-            "a first assessment", lambda: self.status and self.status.operating_state != "unknown"
-        )
-        await self._pause()
-        feed.events.append(Event(at_s=0, trip=incident.branch))
-        await self._until("the alarm", lambda: incident.elements <= self.violated)
-        advice = await self._accept_advice()
-        await self._until("the alarm to clear", lambda: not incident.elements & self.violated)
-        if advice.secure:
-            await self._until(
-                "a secure grid", lambda: self.status and self.status.operating_state == "normal"
+    async def perform(self, simulation: Simulation, incident: Incident, meter: str) -> None:
+        await self._until("a first assessment", lambda: self.state != "unknown")
+        await asyncio.sleep(self.pause_s)
+        simulation.events.append(Event(at_s=0, wild=meter))
+        await self._until("the bad meter to be found", lambda: meter in self.bad_meters)
+        await asyncio.sleep(self.pause_s)
+        simulation.events.append(Event(at_s=0, trip=incident.branch))
+        await self._until("the alarm", lambda: incident.elements & self.violated)
+
+        def is_cleared() -> bool:
+            is_over = self.state == "normal" and self.advice and self.advice.status == "withdrawn"
+            return (
+                bool(is_over or not incident.is_securable) and not incident.elements & self.violated
             )
+
+        while not is_cleared():
             await self._until(
-                "the advice to end", lambda: self.advice and self.advice.status == "withdrawn"
+                "advice to clear the alarm", lambda: is_cleared() or self._new_advice()
             )
+            if advice := self._new_advice():
+                await asyncio.sleep(self.pause_s)
+                self.answered = advice.id
+                await self.bus.command(Command(action="accept", id=advice.id, user="the demo"))
         await self.bus.client.flush()
         self.printer.tell("demo", "the advice has cleared the incident", "bold green")
 
-    async def _accept_advice(self) -> Setpoint:
-        while True:
-            await self._until(
-                "advice",
-                lambda: (
-                    self.advice and self.advice.status == "recommended" and self.advice.setpoints
-                ),
-            )
-            await self._pause()
-            if (advice := self.advice) and (
-                await self.bus.command(Command(action="accept", id=advice.id, user="the demo"))
-            ).ok:
-                return advice
-            self.advice = None if self.advice is advice else self.advice
-
-    async def _pause(self) -> None:
-        await asyncio.sleep(self.pause_s)
+    def _new_advice(self) -> Setpoint | None:
+        advice = self.advice
+        is_open = advice and advice.status == "recommended" and advice.id != self.answered
+        return advice if advice and is_open and advice.setpoints else None
 
     async def _until(self, what: str, condition: Callable[[], object]) -> None:
         try:

@@ -6,8 +6,9 @@ from collections.abc import Coroutine
 from contextlib import suppress
 from typing import Any
 
-from opsbus.bus.connection import without_secrets
-from opsbus.bus.model import Model
+from opsbus.bus.connection import TROUBLE, Bus, without_secrets
+from opsbus.bus.model import Model, unpack
+from opsbus.bus.storage import Storage
 from opsbus.cli.messages import Printer
 from opsbus.cli.terminal import complain, counted, plain, say
 from opsbus.formats.cases import read_case, read_outage_list
@@ -43,6 +44,12 @@ def read_model(case: str, settings: Settings) -> Model:
         complain(notice, "warning")
     outages = read_outage_list(settings.outages, network)
     return Model(network, Criteria(outages, settings.q_limits, settings.band_widening_pu))
+
+
+async def running_model(bus: Bus) -> Model | None:
+    with suppress(*TROUBLE):  # a server without JetStream
+        return unpack(packed) if (packed := await Storage(bus).get_model()) else None
+    return None
 
 
 def show_banner(host: Host) -> None:

@@ -10,6 +10,7 @@ from opsbus.bus.connection import Bus
 from opsbus.bus.outputs import (
     Alarm,
     ContingencyResult,
+    EstimateResult,
     GridResult,
     OpfResult,
     Output,
@@ -126,6 +127,12 @@ class Printer:
                 return _Words(label, f"{message.subject}: {message.reason}", "red")
             case Result(converged=False):
                 return _Words(label, message.reason, "red")
+            case EstimateResult():
+                counts = f"{len(message.bad_points)} bad, {message.dropped} dropped"
+                text = f"{counted(message.measurements, 'measurement')}, {counts}"
+                return _Words(
+                    label, f"{text} ({seconds(message.solve_s)})", details=message.dropped_points
+                )
             case ContingencyResult():
                 return self._outages(message)
             case GridResult():
@@ -167,6 +174,8 @@ class Printer:
             )
             return _Words("advice", f"{advice.id} is {advice.status}{why}", "cyan")
         verdict = "secure" if advice.secure else f"leaves {advice.uncovered_count:,} uncovered"
+        if worsened := sum(left.worsened for left in advice.uncovered):
+            verdict += f", {worsened:,} of them made worse"
         cost = (
             ""
             if advice.cost_of_security is None

@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from opsbus.api.reports import ContingencyReport
     from opsbus.grid.network import Network
 
-LEAST_ROWS = 10
+LEAST_ROWS, SHORT_MW = 10, 0.05
 
 
 def n1(
@@ -76,6 +76,13 @@ def _show(network: "Network", report: "ContingencyReport", *, every: bool) -> No
         f"Insecure: {report.insecure:,}, of which {diverged:,} diverged. "
         f"Cutting off part of the grid: {islanded:,}."
     )
+    if short := sum(outage.shortfall_mw > SHORT_MW for outage in ranked):
+        say(
+            plain(
+                f"After {counted(short, 'outage')}, only the slack's overload keeps the balance.",
+                "yellow",
+            )
+        )
 
 
 def _effect(outage: Contingency) -> str:
@@ -86,6 +93,6 @@ def _effect(outage: Contingency) -> str:
             if outage.lost_load_mw
             else "splits the grid"
         )
-    if outage.shortfall_mw > 0.05:
+    if outage.shortfall_mw > SHORT_MW:
         effects.append(f"{outage.shortfall_mw:.1f} MW more than the reserve")
     return "; ".join(effects)

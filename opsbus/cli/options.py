@@ -39,3 +39,6 @@ HttpPort = Annotated[
 ]
 LiveOutages = Annotated[str | None, Option(metavar="LIST", help=OUTAGES_HELP, show_default="all")]
 Config = Annotated[Path | None, Option(metavar="FILE", help="A TOML file of settings.")]
+PointsFile = Annotated[
+    str | None, Option(metavar="FILE", help="A point table, which maps your tags to points.")
+]

@@ -84,8 +84,8 @@ def _show(network: "Network", report: "RedispatchReport", *, every: bool) -> Non
     left, left_out = first(report.uncovered, every=every)
     table(
         "Still uncovered",
-        ["outage", "reason"],
-        [(network.describe(u.id), plain(u.reason, "red")) for u in left],
+        ["outage", "reason", ""],
+        [(network.describe(u.id), plain(u.reason, "red"), "made worse" * u.worsened) for u in left],
         left_out,
     )
 
@@ -109,6 +109,8 @@ def _show(network: "Network", report: "RedispatchReport", *, every: bool) -> Non
         f"Insecure outages: {report.insecure_before:,} before and {still:,} after, "
         f"of {report.checked:,} verified ({seconds(report.solve_s)})."
     )
+    if worsened := sum(left.worsened for left in report.uncovered):
+        say(plain(f"The moves make {counted(worsened, 'outage')} worse.", "bold red"))
     if report.cost is not None:
         say(
             f"Cost: {report.cost:,.2f} $/h, "

@@ -2,13 +2,13 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from opsbus.cli.options import Config, Grid, HttpPort, LiveOutages, Nats, Workers
+from opsbus.cli.options import Config, Grid, HttpPort, LiveOutages, Nats, PointsFile, Workers
 from opsbus.errors import InputError
 
 
 def run(
     services: Annotated[
-        list[str], Argument(help="Any of powerflow, contingency, opf, redispatch and alarms.")
+        list[str], Argument(help="Of estimator, powerflow, contingency, opf, redispatch, alarms.")
     ],
     nats: Nats = None,
     grid: Grid = None,
@@ -17,6 +17,7 @@ def run(
         str | None, Option(help="Put this case on the bus first, as the model.")
     ] = None,
     outages: LiveOutages = None,
+    points: PointsFile = None,
     workers: Workers = None,
     config: Config = None,
 ) -> None:
@@ -25,7 +26,13 @@ def run(
     from opsbus.runtime.settings import load_settings
 
     settings = load_settings(
-        config, nats=nats, grid=grid, http_port=http_port, outages=outages, workers=workers
+        config,
+        nats=nats,
+        grid=grid,
+        http_port=http_port,
+        outages=outages,
+        points=points,
+        workers=workers,
     )
     if not settings.nats:
         raise InputError("name the NATS server with --nats, or use `opsbus up` for an embedded one")

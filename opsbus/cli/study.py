@@ -1,7 +1,7 @@
 """What the study commands share: running one, and the tables of a solved grid."""
 
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import msgspec
@@ -41,6 +41,7 @@ def answer(network: "Network", solve: Callable[[], Answer], *, as_json: bool) ->
         if as_json:
             print_json(
                 {"converged": False, "solve_s": solver_clock() - started, "reason": str(error)}
+                | error.details
             )
         raise
     for notice in report.notices[len(network.notices) :]:
@@ -78,7 +79,9 @@ def show_violations(
     )
 
 
-def show_grid(network: "Network", report: "GridReport[Any]", *, every: bool) -> None:
+def show_grid(
+    network: "Network", report: "GridReport[Any]", *, every: bool, filled: Collection[int] = ()
+) -> None:
     """Every row of a small grid; of a large one, those that stand out."""
 
     def choose(
@@ -103,10 +106,11 @@ def show_grid(network: "Network", report: "GridReport[Any]", *, every: bool) -> 
             number(bus.vm_pu, 4) if bus.energised else "dead",
             number(bus.va_deg, 2),
             *(number(getattr(bus, price, None), 3) for price in ("price_p", "price_q")),
+            "not measured" * (bus.id in filled),
         )
         for bus in buses
     ]
-    table(title, [">bus", "name", ">V pu", ">angle °", ">$/MWh", ">$/Mvarh"], rows, left_out)
+    table(title, [">bus", "name", ">V pu", ">angle °", ">$/MWh", ">$/Mvarh", ""], rows, left_out)
 
     title, units, left_out = choose(
         "Generators", report.generators, "largest", lambda unit: unit.p_mw

@@ -10,6 +10,7 @@ from opsbus.cli.options import (
     LiveOutages,
     Nats,
     NoQLimits,
+    PointsFile,
     Port,
     Workers,
 )
@@ -27,6 +28,7 @@ def up(
     ] = None,
     outages: LiveOutages = None,
     no_q_limits: NoQLimits = False,
+    points: PointsFile = None,
     workers: Workers = None,
     config: Config = None,
 ) -> None:
@@ -47,6 +49,7 @@ def up(
         data=data,
         outages=outages,
         q_limits=False if no_q_limits else None,
+        points=points,
         workers=workers,
     )
     run_until_interrupted(serve(settings, None, read_model(case, settings)))

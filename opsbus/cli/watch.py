@@ -37,24 +37,23 @@ def watch(
 
 
 async def _watch(settings: "Settings", topics: list[str], *, as_json: bool) -> None:
-    from opsbus.bus.connection import TROUBLE, connect
-    from opsbus.bus.model import unpack
+    from opsbus.bus.connection import connect
     from opsbus.bus.outputs import Output
     from opsbus.bus.storage import Storage
     from opsbus.bus.topics import OUTPUTS, TOPIC_OF
+    from opsbus.cli.live import running_model
     from opsbus.cli.messages import Printer
 
     async with connect(settings.url, settings.grid) as bus:
         storage, arrived = Storage(bus), asyncio.Queue[Output](maxsize=100)
         for topic in dict.fromkeys(topics):
             await bus.subscribe(OUTPUTS[topic], arrived.put)
-        try:
-            packed, stored = await storage.get_model(), await storage.current(topics)
-        except TROUBLE:
-            packed, stored = None, []
-        if not packed:
+        if not (model := await running_model(bus)):
             complain(f"no service has run for the grid {settings.grid!r} on this bus yet", "note")
-        printer = Printer(bus, unpack(packed).network if packed else None)
+        printer, stored = (
+            Printer(bus, model.network if model else None),
+            await storage.current(topics) if model else [],
+        )
         while message := stored.pop(0) if stored else await arrived.get():
             if as_json:
                 print_json({"topic": TOPIC_OF[type(message)]} | msgspec.structs.asdict(message))

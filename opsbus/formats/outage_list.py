@@ -10,15 +10,12 @@ import re
 from itertools import zip_longest
 from pathlib import Path
 
-import numpy as np
-
 from opsbus.errors import InputError
 from opsbus.formats.text import located, read_text
 from opsbus.grid.network import Network
 from opsbus.grid.outages import Outage
 
 _ELEMENT = re.compile(r"(branch|gen)\.|\d+-\d", re.IGNORECASE)
-_BY_ENDS = re.compile(r"(\d{1,15})-(\d{1,15})(?:-(\d{1,6}))?")
 _NAME_HEADING = re.compile(r"id|name|outage|contingency", re.IGNORECASE)
 _ELEMENT_HEADING = re.compile(r"elements?[ _]?\d*", re.IGNORECASE)
 
@@ -83,15 +80,6 @@ def _outage(network: Network, label: str, lost: list[str]) -> Outage:
 
 
 def _element(network: Network, word: str) -> str:
-    """Turn `4-6`, or `4-6-2` for the second such circuit in the file, into a branch's name."""
-    if not (match := _BY_ENDS.fullmatch(word)):
-        return word
-    ends = np.sort(network.buses.id[[network.branches.from_bus, network.branches.to_bus]], axis=0)
-    first, second = sorted((int(match[1]), int(match[2])))
-    circuits = np.flatnonzero((ends[0] == first) & (ends[1] == second))
-    if len(circuits) > 1 and not match[3]:
-        raise InputError(f"{len(circuits)} circuits join {word}; say which, as in {word}-1")
-    circuit = int(match[3] or 1)
-    if not 1 <= circuit <= len(circuits):
-        raise InputError(f"there is no branch {word}")
-    return f"branch.{circuits[circuit - 1] + 1}"
+    return (
+        f"branch.{network.branch_between(word) + 1}" if word[0].isdigit() and "-" in word else word
+    )

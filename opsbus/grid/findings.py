@@ -67,6 +67,14 @@ class Threat(Struct, frozen=True):
     violation: Violation
 
 
+class BadPoint(Struct, frozen=True):
+    """A measurement that the others contradict, and that was left out."""
+
+    point: str
+    value: float
+    residual: float  # normalised: in its own standard deviations
+
+
 class UnitSetpoint(Struct, frozen=True):
     """A new output or voltage for one generator."""
 
@@ -83,6 +91,7 @@ class Uncovered(Struct, frozen=True):
 
     id: str
     reason: str
+    worsened: bool = False  # the moves bring this about, or add to it
 
 
 def summary(violations: list[Violation]) -> str:

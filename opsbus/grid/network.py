@@ -5,6 +5,7 @@ generator its position plus one.
 """
 
 import hashlib
+import re
 from dataclasses import dataclass, fields, is_dataclass
 from enum import IntEnum
 from functools import cached_property
@@ -151,6 +152,25 @@ class Network:
         if not 1 <= int(number) <= count:
             raise InputError(f"there is no {name}: the case has {kind}.1 to {kind}.{count}")
         return kind, int(number) - 1
+
+    def branch_between(self, name: str) -> int:
+        """The position of `4-6`, or of `4-6-2`: the second such circuit in the file."""
+        if not (match := re.fullmatch(r"(\d{1,15})-(\d{1,15})(?:-(\d{1,6}))?", name)):
+            raise InputError(f"{name!r} is not a branch; write it like 4-6, or 4-6-2")
+        circuits = self._circuits.get(frozenset((int(match[1]), int(match[2]))), [])
+        if len(circuits) > 1 and not match[3]:
+            raise InputError(f"{len(circuits)} circuits join {name}; say which, as in {name}-1")
+        if not 1 <= (circuit := int(match[3] or 1)) <= len(circuits):
+            raise InputError(f"there is no branch {name}")
+        return circuits[circuit - 1]
+
+    @cached_property
+    def _circuits(self) -> dict[frozenset[int], list[int]]:
+        circuits: dict[frozenset[int], list[int]] = {}
+        ends = self.buses.id[[self.branches.from_bus, self.branches.to_bus]]
+        for position, pair in enumerate(ends.T.tolist()):
+            circuits.setdefault(frozenset(pair), []).append(position)
+        return circuits
 
     def bus_label(self, position: int) -> str:
         name = self.buses.name[position] if self.buses.name else ""

@@ -113,7 +113,7 @@ def set_pair(vector: Floats, entry: int, value: Pair) -> None:
 
 
 @inline
-def _times(a: Block, x: Pair) -> Pair:
+def times(a: Block, x: Pair) -> Pair:
     return a[0] * x[0] + a[1] * x[1], a[2] * x[0] + a[3] * x[1]
 
 
@@ -123,8 +123,8 @@ def _minus_times(y: Pair, a: Block, x: Pair) -> Pair:
 
 
 @inline
-def _product(a: Block, b: Block) -> Block:
-    left, right = _times(a, (b[0], b[2])), _times(a, (b[1], b[3]))
+def product(a: Block, b: Block) -> Block:
+    left, right = times(a, (b[0], b[2])), times(a, (b[1], b[3]))
     return left[0], right[0], left[1], right[1]
 
 
@@ -135,7 +135,7 @@ def _inverse(a: Block) -> Block:
 
 
 @inline
-def _transposed(a: Block) -> Block:
+def transposed(a: Block) -> Block:
     return a[0], a[2], a[1], a[3]
 
 
@@ -163,8 +163,8 @@ def _update_later(
     for row in _links(pattern, pivot):
         lower = get_block(source, _lower(pattern, row))
         for column in _links(pattern, pivot):
-            product = _product(lower, get_block(source, _upper(pattern, column)))
-            add_block(values, load(pattern.target, update), product, sign)
+            term = product(lower, get_block(source, _upper(pattern, column)))
+            add_block(values, load(pattern.target, update), term, sign)
             update += 1
 
 
@@ -178,7 +178,7 @@ def factorise(pattern: Pattern, factors: Factors) -> None:
             set_block(values, pivot, inverse)
             for link in _links(pattern, pivot):
                 lower = _lower(pattern, link)
-                set_block(values, lower, _product(get_block(values, lower), inverse))
+                set_block(values, lower, product(get_block(values, lower), inverse))
             _update_later(pattern, pivot, values, values, -1.0)
 
 
@@ -199,7 +199,7 @@ def reopen(pattern: Pattern, factors: Factors, exact: Floats, scratch: Floats) -
             set_block(scratch, pivot, diagonal)
             for link in _links(pattern, pivot):
                 lower, upper = _lower(pattern, link), _upper(pattern, link)
-                set_block(scratch, lower, _product(get_block(exact, lower), diagonal))
+                set_block(scratch, lower, product(get_block(exact, lower), diagonal))
                 set_block(scratch, upper, get_block(exact, upper))
             _update_later(pattern, pivot, exact, scratch, 1.0)
     for pivot in range(size):
@@ -224,7 +224,7 @@ def _backward(pattern: Pattern, values: Floats, pivot: int, x: Floats) -> None:
     for link in _links(pattern, pivot):
         upper = get_block(values, _upper(pattern, link))
         total = _minus_times(total, upper, get_pair(x, load(pattern.later, link)))
-    set_pair(x, pivot, _times(get_block(values, pivot), total))
+    set_pair(x, pivot, times(get_block(values, pivot), total))
 
 
 @kernel
@@ -248,14 +248,39 @@ def solve_transposed(pattern: Pattern, values: Floats, x: Floats) -> None:
     """x ← A⁻ᵀ·x, for a complete set of factors."""
     size = len(pattern.start) - 1
     for pivot in range(size):
-        known = _times(_transposed(get_block(values, pivot)), get_pair(x, pivot))
+        known = times(transposed(get_block(values, pivot)), get_pair(x, pivot))
         set_pair(x, pivot, known)
         for link in _links(pattern, pivot):
             row, upper = load(pattern.later, link), get_block(values, _upper(pattern, link))
-            set_pair(x, row, _minus_times(get_pair(x, row), _transposed(upper), known))
+            set_pair(x, row, _minus_times(get_pair(x, row), transposed(upper), known))
     for pivot in range(size - 1, -1, -1):
         total = get_pair(x, pivot)
         for link in _links(pattern, pivot):
-            lower = _transposed(get_block(values, _lower(pattern, link)))
+            lower = transposed(get_block(values, _lower(pattern, link)))
             total = _minus_times(total, lower, get_pair(x, load(pattern.later, link)))
         set_pair(x, pivot, total)
+
+
+@kernel
+def invert_on_pattern(pattern: Pattern, values: Floats, inverse: Floats) -> None:
+    """The blocks of Z = A⁻¹ on the factors' pattern, for a symmetric A. `inverse` starts at zero.
+
+    Z_ik = -Σ_j Z_ij·L_jk        Z_kk = A_kk⁻¹ - Σ_i Z_ki·L_ik        for i, j > k that touch k
+    """
+    for pivot in range(len(pattern.start) - 2, -1, -1):
+        set_block(inverse, pivot, get_block(values, pivot))
+        known = load(pattern.target_start, pivot)
+        for row in _links(pattern, pivot):
+            lower = _lower(pattern, row)
+            for column in _links(pattern, pivot):
+                later = get_block(inverse, load(pattern.target, known))
+                add_block(
+                    inverse, lower, product(later, get_block(values, _lower(pattern, column))), -1.0
+                )
+                known += 1
+            upper = transposed(get_block(inverse, lower))
+            set_block(inverse, _upper(pattern, row), upper)
+            add_block(inverse, pivot, product(upper, get_block(values, lower)), -1.0)
+        # Rounding leaves a skew part, which the recurrence would amplify.
+        a, b, c, d = get_block(inverse, pivot)
+        set_block(inverse, pivot, (a, 0.5 * (b + c), 0.5 * (b + c), d))

@@ -1,4 +1,4 @@
-"""Metrics, health checks and the read API."""
+"""Metrics, health checks and the API."""
 
 import errno
 import time
@@ -11,9 +11,11 @@ from aiohttp import web
 from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 
 from opsbus.bus.connection import TROUBLE
+from opsbus.bus.inputs import Reply
 from opsbus.bus.outputs import Output, Result, Setpoint, Status
+from opsbus.bus.server import MAX_PAYLOAD
 from opsbus.bus.storage import Storage
-from opsbus.bus.topics import EVENTS, LATEST, OUTPUTS
+from opsbus.bus.topics import EVENTS, INPUTS, LATEST, OUTPUTS
 from opsbus.errors import InputError
 from opsbus.runtime.freshness import is_outdated, silence_s
 from opsbus.runtime.metrics import Metrics
@@ -32,12 +34,13 @@ class Gateway:
     @asynccontextmanager
     async def serving(self) -> AsyncIterator[str]:
         """Yields its address."""
-        app = web.Application()
+        app = web.Application(client_max_size=MAX_PAYLOAD)
         app.router.add_get("/", self._index)
         app.router.add_get("/metrics", self._metrics)
         app.router.add_get("/healthz", self._health)
         app.router.add_get("/readyz", self._readiness)
         app.router.add_get("/api/v1/{grid}/{topic}", self._read)
+        app.router.add_post("/api/v1/{grid}/{topic}", self._send)
         runner, port = (
             web.AppRunner(app, access_log=None, shutdown_timeout=1),
             self.settings.http_port,
@@ -89,6 +92,30 @@ class Gateway:
         except TROUBLE:
             return _json({"reason": "the bus does not answer"}, 503)
 
+    async def _send(self, request: web.Request) -> web.Response:
+        grid, topic, bus = request.match_info["grid"], request.match_info["topic"], self.storage.bus
+        if grid != self.settings.grid or topic not in INPUTS:
+            return _refusal(
+                f"post to /api/v1/{self.settings.grid}/ and one of {', '.join(INPUTS)}", 404
+            )
+        # A web page can make a browser post to loopback, but cannot hide where it came from.
+        if request.url.host not in (HOST, "localhost") or request.headers.get("Origin") not in (
+            None,
+            str(request.url.origin()),
+        ):
+            return _refusal("requests from other origins and hosts are refused", 403)
+        if (request.content_length or 0) > bus.client.max_payload or len(
+            data := await request.read()
+        ) > bus.client.max_payload:
+            return _refusal(
+                f"the message is too large for the bus: over {bus.client.max_payload} bytes", 413
+            )
+        try:
+            reply = await bus.request(topic, data)
+        except TROUBLE:
+            return _refusal(f"no service answers {topic}", 503)
+        return _json(reply, 200 if reply.ok else 400)
+
     async def _freshness(self, topic: str, message: Output) -> dict[str, object]:
         """A stored message may be of any age, so the reader is told."""
         now, settings = time.time(), self.settings
@@ -104,6 +131,10 @@ class Gateway:
             "stale": marked or is_outdated(message, settings, now),
             "age_s": now - (message.received or 0),
         }
+
+
+def _refusal(reason: str, status: int) -> web.Response:
+    return _json(Reply(ok=False, reason=reason), status)
 
 
 def _json(body: object, status: int = 200) -> web.Response:

@@ -64,6 +64,9 @@ class Metrics:
             [*labels, "outcome"],
             registry=registry,
         )
+        self.dropped_points = Counter(
+            "opsbus_points_dropped", "Unknown or invalid", [*labels, "reason"], registry=registry
+        )
         self.alarms = Gauge(
             "opsbus_alarms", "Standing alarms", [*labels, "severity"], registry=registry
         )
@@ -85,6 +88,9 @@ class ServiceMetrics:
 
     def count_message(self, outcome: str) -> None:
         self._all.messages.labels(*self._labels, outcome).inc()
+
+    def count_dropped_points(self, reason: str, count: int) -> None:
+        self._all.dropped_points.labels(*self._labels, reason).inc(count)
 
     def count_solve(self, outcome: str, solve_s: float | None = None) -> None:
         self._all.solves.labels(*self._labels, outcome).inc()

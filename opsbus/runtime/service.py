@@ -48,6 +48,7 @@ class Service:
         )
         self.bus, self.storage = context.bus, Storage(context.bus)
         self.metrics = ServiceMetrics(context.metrics, self.name)
+        self.inputs_received: dict[str, float] = {}
         self.error: str | None = None  # goes out with the heartbeat, and raises an alarm
 
     async def start(self) -> None:
@@ -62,12 +63,12 @@ class Service:
     async def run(self) -> None:
         while True:
             with suppress(*TROUBLE):  # the bus is away; the next beat tries again
-                await self.publish(self.heartbeat())
+                received = self.inputs_received
+                await self.publish(
+                    Heartbeat(service=self.name, error=self.error, inputs_received=received)
+                )
                 await self.tick()
             await asyncio.sleep(self.settings.heartbeat_s)
-
-    def heartbeat(self) -> Heartbeat:
-        return Heartbeat(service=self.name, error=self.error)
 
     def stamped(self, message: Published, cause: Output | None) -> Published:
         """With the time, the model, and the newest input behind `cause`."""

@@ -12,8 +12,10 @@ from msgspec import Meta
 from opsbus.bus.topics import check_grid_name
 from opsbus.errors import InputError
 from opsbus.formats.text import read_text
+from opsbus.grid.points import Accuracy
 
 Port = Annotated[int, Meta(ge=0, le=65535)]
+Sigma = Annotated[float, Meta(ge=1e-12, le=1e6)]
 Seconds = Annotated[float, Meta(gt=0, le=1e6)]
 
 
@@ -31,6 +33,15 @@ class Settings(msgspec.Struct, frozen=True, kw_only=True):
     advice_s: Seconds = 300.0
     search_s: Seconds = 30.0
     margin_pct: Annotated[float, Meta(ge=0, le=50)] = 2.0
+    points: str | None = None
+    point_age_s: Seconds = 30.0
+    sigma_mw: Sigma = Accuracy.sigma_mw
+    sigma_vm_pu: Sigma = Accuracy.sigma_vm_pu
+    sigma_deg: Sigma = Accuracy.sigma_deg
+
+    @property
+    def accuracy(self) -> Accuracy:
+        return Accuracy(self.sigma_mw, self.sigma_vm_pu, self.sigma_deg)
 
     @property
     def url(self) -> str:

@@ -51,6 +51,17 @@ class Assessment:
         severity[self.diverged] = np.inf
         return severity
 
+    def worse_than(self, other: "Assessment") -> set[str]:
+        """The outages of the same list that diverge, or pass a limit further, only here."""
+        pairs, others = (a.violated[["outage", "element"]].tolist() for a in (self, other))
+        before = dict(zip(others, other.excess.tolist(), strict=True))
+        worse = {
+            pair[0]
+            for pair, excess in zip(pairs, self.excess.tolist(), strict=True)
+            if excess > before.get(pair, 0) + RATING_TOLERANCE
+        }
+        return {self.outages[k].id for k in (worse | {*self.diverged}) - {*other.diverged}}
+
     @property
     def insecure(self) -> int:
         return int(np.count_nonzero(self.severity))

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from opsbus.analysis.opf.model import Model
-from opsbus.analysis.opf.terminals import PAIRS
 from opsbus.arrays import Floats, Ints
 from opsbus.grid.admittance import bus_injections
+from opsbus.grid.terminals import PAIRS
 from opsbus.numerics.problem import Constraint, Curvature, Linear, Selection, Slope, Values
 
 

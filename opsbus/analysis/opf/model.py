@@ -4,12 +4,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from opsbus.analysis.opf.terminals import TerminalPower, Terminals
 from opsbus.analysis.powerflow.solve import PowerFlow
 from opsbus.analysis.powerflow.start import linear_angles, smooth_magnitudes
 from opsbus.grid.admittance import Admittances, branch_admittances
 from opsbus.grid.network import Network, OperatingPoint
 from opsbus.grid.sharing import share_change
+from opsbus.grid.terminals import TerminalPower, Terminals
 from opsbus.grid.topology import Topology
 from opsbus.numerics.problem import Selection, Values, Variables
 

@@ -68,7 +68,7 @@ def solve_power_flow(network: Network, point: OperatingPoint, *, q_limits: bool)
     try:
         return solve_from(topology, point, y, q_limits=q_limits)
     except NoSolutionError:
-        return solve_from(topology, _cold_start(topology, point), y, q_limits=q_limits)
+        return solve_from(topology, flat_start(topology, point), y, q_limits=q_limits)
 
 
 def solve_from(
@@ -154,7 +154,8 @@ def _with_outputs(topology: Topology, point: OperatingPoint, y: Admittances) -> 
     return replace(point, gen_p=gen_p, gen_q=gen_q)
 
 
-def _cold_start(topology: Topology, point: OperatingPoint) -> OperatingPoint:
+def flat_start(topology: Topology, point: OperatingPoint) -> OperatingPoint:
+    """The point with voltages that owe nothing to its own."""
     network = topology.network
     control = _voltage_control(topology, point, q_limits=False)
     vm, pull = np.ones(len(network.buses)), np.zeros(len(network.buses))

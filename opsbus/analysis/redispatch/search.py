@@ -84,19 +84,22 @@ class Search:
             if strict.penalty and len(strict.passed) < len(best.passed):
                 stuck = np.intersect1d(unmet, strict.passed)
                 strict = self._settle(strict, beyond_reach=stuck, rescue=False)
-            best = min(
-                best, strict, key=lambda t: (len(t.flow.violations()), t.assessment.insecure)
-            )
+            if _is_better(strict, best):
+                return strict
         return best
 
     def _unmet(self, trial: Trial) -> Ints:
-        """The keys that a trial passes, less those of the intact grid that could be met alone."""
-        is_intact = self.targets.split(trial.passed)[0] == INTACT
-        alone = trial
-        if is_intact.any():
+        """The keys that a trial passes, less the intact grid's violations that can be removed."""
+        outages, elements = self.targets.split(trial.passed)
+        flow = trial.flow
+        if (outages == INTACT).any():
             with suppress(NoSolutionError):
-                alone = self.evaluate(self._step(trial, [], reach=1), _NONE)
-        return trial.passed.compress(~is_intact | np.isin(trial.passed, alone.passed))
+                flow = self._step(trial, [], reach=1)
+        stays = Limits.normal(flow.network).violated(elements, flow.monitored[elements])
+        was_violated = Limits.normal(flow.network).violated(
+            elements, trial.flow.monitored[elements]
+        )
+        return trial.passed.compress((outages != INTACT) | stays | ~was_violated)
 
     def _settle(self, start: Trial, beyond_reach: Ints, *, rescue: bool) -> Trial:
         self.targets, self.reach = replace(self.targets, beyond_reach=np.sort(beyond_reach)), 1.0
@@ -181,3 +184,12 @@ class Search:
 
 def _violated(trial: Trial) -> set[str]:
     return {violation.element for violation in trial.flow.violations()}
+
+
+def _is_better(trial: Trial, other: Trial) -> bool:
+    """Fewer violations now; or as few, and fewer insecure outages with the worst no worse."""
+    if len(_violated(trial)) != len(_violated(other)):
+        return len(_violated(trial)) < len(_violated(other))
+    worst, other_worst = (t.assessment.excess.max(initial=0) for t in (trial, other))
+    fewer = trial.assessment.insecure < other.assessment.insecure
+    return fewer and worst <= other_worst + NEAR_LIMIT

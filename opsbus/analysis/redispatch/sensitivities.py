@@ -11,10 +11,10 @@ from typing import NamedTuple
 import numpy as np
 
 from opsbus.analysis.contingency.aftermath import Aftermath
-from opsbus.analysis.opf.terminals import Terminals
 from opsbus.analysis.powerflow.solve import PowerFlow, set_up
 from opsbus.arrays import Complexes, Floats, Ints
 from opsbus.grid.sharing import participation
+from opsbus.grid.terminals import Terminals
 from opsbus.numerics import block_lu
 
 

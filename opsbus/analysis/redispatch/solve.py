@@ -58,13 +58,13 @@ class Redispatch:
         return list(map(UnitSetpoint, *(column[units].tolist() for column in columns)))
 
 
-def uncovered(assessment: Assessment) -> list[Uncovered]:
+def uncovered(after: Assessment, before: Assessment | None = None) -> list[Uncovered]:
     """Worst first. What the intact grid violates is given once, not for every outage."""
-    left = []
-    if violations := assessment.base.violations():
+    left, worsened = [], after.worse_than(before) if before else set()
+    if violations := after.base.violations():
         left.append(Uncovered(INTACT_GRID, summary(violations)))
-    for outage in assessment.ranked(assessment.insecure):
-        left.append(Uncovered(outage.id, outage.trouble))
+    for outage in after.ranked(after.insecure):
+        left.append(Uncovered(outage.id, outage.trouble, outage.id in worsened))
     return left
 
 

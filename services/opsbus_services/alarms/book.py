@@ -7,7 +7,7 @@ from msgspec.structs import replace
 from opsbus.bus.outputs import Alarm
 
 # A smaller change in an alarm's value is not sent. For an overload, a share of the limit.
-_WORTH_SENDING = {"overload": 0.02, "voltage": 0.005}
+_WORTH_SENDING = {"overload": 0.02, "voltage": 0.005, "unobservable": 1}
 
 
 def changes(

@@ -9,6 +9,7 @@ from opsbus.bus.outputs import (
     MOST_LISTED,
     Alarm,
     ContingencyResult,
+    EstimateResult,
     Heartbeat,
     OperatingState,
     OpfResult,
@@ -22,9 +23,11 @@ from opsbus.grid.findings import Violation
 from opsbus.grid.network import Network
 from opsbus.runtime.freshness import allowed_age_s, is_outdated, silence_s
 from opsbus.runtime.settings import Settings
+from opsbus_services.alarms.meters import is_about_meters, meter_alarms
 
 ESSENTIAL = ("powerflow", "contingency")  # without these, nothing can be called secure
 GRID = "grid"
+MOST_STATE_ERROR_PU = 0.03  # or 1.7°: far more than an estimator's noise
 
 
 @dataclass
@@ -35,6 +38,7 @@ class Picture:
     flow: PowerFlowResult | None = None
     verdict: ContingencyResult | None = None
     opf: OpfResult | None = None
+    estimate: EstimateResult | None = None
     heartbeats: dict[str, Heartbeat] = field(default_factory=dict)
     heard_at: dict[str, float] = field(default_factory=dict)
     violated_at: dict[str, float] = field(
@@ -54,6 +58,8 @@ class Picture:
                 self.verdict = message
                 caught_up = self.flow and (message.received or 0) >= (self.flow.received or 0)
                 self.unassessed_since = None if caught_up else self.unassessed_since and now
+            case EstimateResult():
+                self.estimate = message
             case OpfResult():
                 self.opf = message
             case Heartbeat():
@@ -75,6 +81,20 @@ class Picture:
             )
         if not (flow and flow.converged):
             return
+        if flow.state_error_pu > MOST_STATE_ERROR_PU:
+            text = (
+                f"the model misses the last state's voltages by {flow.state_error_pu:.3f} pu, "
+                "so its results are in doubt; is a branch's status wrong?"
+            )
+            yield Alarm(
+                id="mismatch.state",
+                kind="mismatch",
+                element="state",
+                severity="critical",
+                value=flow.state_error_pu,
+                limit=MOST_STATE_ERROR_PU,
+                text=text,
+            )
         if verdict := self.verdict:
             for lost in verdict.diverged:
                 text = f"the grid has no solution if {describe(lost)} is lost"
@@ -112,6 +132,22 @@ class Picture:
             limit=violation.limit,
             text=violation.in_words(self.network.describe, lost),
         )
+
+    def meter_alarms(self) -> Iterator[Alarm]:
+        if self.estimate and not self._estimator_is_replaced():
+            yield from (
+                _caused(self.estimate, alarm) for alarm in meter_alarms(self.network, self.estimate)
+            )
+
+    def _estimator_is_replaced(self) -> bool:
+        """Another feed has driven the power flow for a while, with no telemetry beside it."""
+        last = (self.estimate and self.estimate.received) or self.started
+        return bool(self.flow and (self.flow.received or 0) - last > self.settings.stale_s)
+
+    def _estimate_has_failed(self) -> bool:
+        """And nothing newer has been solved, so the results are of a grid that may have changed."""
+        failed_at = self.estimate and not self.estimate.converged and self.estimate.time
+        return bool(failed_at and self.flow and failed_at > (self.flow.received or 0))
 
     def silence_alarms(self, now: float) -> Iterator[Alarm]:
         age, limit = self.input_age_s(now), self.settings.stale_s
@@ -156,6 +192,8 @@ class Picture:
     def disproves(self, alarm: Alarm, now: float) -> bool:
         """Whether there is evidence enough to clear an alarm that is not present."""
         flow, verdict = self.flow, self.verdict
+        if is_about_meters(alarm):
+            return bool(self.estimate and self.estimate.converged) or self._estimator_is_replaced()
         if alarm.kind == "stale":
             service = alarm.element.removeprefix("service.")
             return (
@@ -165,7 +203,9 @@ class Picture:
             )
         if not (flow and flow.converged) or flow.violation_count > len(flow.violations):
             return False
-        if alarm.element == GRID and not alarm.contingency:
+        if flow.state_error_pu > MOST_STATE_ERROR_PU:
+            return alarm.id == "diverged.grid"
+        if alarm.element in (GRID, "state") and not alarm.contingency:
             return True
         if not verdict or self._trouble("contingency", now):
             return alarm.contingency is None
@@ -181,21 +221,23 @@ class Picture:
         }
         present = {topic: result for topic, result in results.items() if result}
         silent = self.input_age_s(now) > self.settings.stale_s or self._trouble("powerflow", now)
-        unsolved = silent or not (self.flow and self.flow.converged)
+        unsolved = silent or self._estimate_has_failed() or not (self.flow and self.flow.converged)
         stale_results = [
             topic
             for topic, result in present.items()
             if unsolved or is_outdated(result, self.settings, now) or self._trouble(topic, now)
         ]
-        beat = self.heartbeats.get("powerflow")
+        inputs = {
+            topic: at
+            for beat in self.heartbeats.values()
+            for topic, at in beat.inputs_received.items()
+        }
         return Status(
             stale=bool(unsolved or self._trouble("contingency", now)),
             operating_state="unknown"
             if unsolved
             else self._operating_state("contingency" in stale_results),
-            input_age_s={
-                topic: now - at for topic, at in (beat.inputs_received if beat else {}).items()
-            },
+            input_age_s={topic: now - at for topic, at in inputs.items()},
             result_age_s={topic: now - (result.received or 0) for topic, result in present.items()},
             stale_results=stale_results,
         )
@@ -206,7 +248,9 @@ class Picture:
             return "emergency"
         if not flow or not verdict or verdict_is_stale or verdict.switching != flow.switching:
             return "unknown"
-        return "normal" if verdict.secure else "alert"
+        if not verdict.secure:
+            return "alert"
+        return "unknown" if flow.state_error_pu > MOST_STATE_ERROR_PU else "normal"
 
 
 def _caused(cause: Output, alarm: Alarm) -> Alarm:

@@ -12,6 +12,7 @@ from opsbus.bus.inputs import Command, Reply
 from opsbus.bus.outputs import (
     Alarm,
     ContingencyResult,
+    EstimateResult,
     Heartbeat,
     OpfResult,
     Output,
@@ -35,7 +36,7 @@ class AlarmService(Service):
         self.standing = {alarm.id: alarm for alarm in await self.storage.standing_alarms()}
         for severity in ("critical", "warning"):
             self.metrics.report_alarms(severity, partial(self._count, severity))
-        for kind in (PowerFlowResult, ContingencyResult, OpfResult, Heartbeat):
+        for kind in (EstimateResult, PowerFlowResult, ContingencyResult, OpfResult, Heartbeat):
             await self.follow(kind, self._take)
         await self.obey({"acknowledge", "shelve"}, self._answer, refuses=True)
 
@@ -53,14 +54,18 @@ class AlarmService(Service):
 
     async def _take(self, message: Output) -> None:
         self.picture.take(message, time.time())
-        if isinstance(message, PowerFlowResult | ContingencyResult):
+        if isinstance(message, EstimateResult | PowerFlowResult | ContingencyResult):
             self.metrics.count_message("accepted")
             self.news.set()
 
     async def _review(self) -> None:
         picture, now = self.picture, time.time()
         async with self.changing:
-            present = [*picture.grid_alarms(), *picture.silence_alarms(now)]
+            present = [
+                *picture.grid_alarms(),
+                *picture.meter_alarms(),
+                *picture.silence_alarms(now),
+            ]
             changed = changes(self.standing, present, lambda alarm: picture.disproves(alarm, now))
             flow = picture.flow
             await self._record(

@@ -8,9 +8,9 @@ from opsbus.arrays import Bools, Floats, Ints, replaced
 from opsbus.bus.inputs import Generation, Load, State
 from opsbus.errors import InputError
 from opsbus.grid.admittance import branch_admittances, branch_flows, bus_injections
+from opsbus.grid.injections import has_load, split_injection
 from opsbus.grid.live import LiveGrid
 from opsbus.grid.network import Network, OperatingPoint
-from opsbus.grid.sharing import split_by_capacity
 from opsbus.grid.topology import Topology, find_topology
 from opsbus_services.powerflow.checks import check_range, column, positions, required_column
 
@@ -54,25 +54,19 @@ def apply_state(grid: LiveGrid, message: State) -> LiveGrid:
     point, topology = _energised(grid, reported)
     y = branch_admittances(network.branches, point.tap_ratio, topology.in_service)
     injection = bus_injections(network, branch_flows(network.branches, y, point.voltage), vm)
-    has_load = np.any(
-        [network.point.load_p, network.point.load_q, point.load_p, point.load_q], axis=0
-    )
 
     def balanced(
         injection: Floats, last_load: Floats, load_field: str, gen_field: str
     ) -> tuple[Floats, Floats]:
         """Each bus's load and each unit's output: as given, or else from the voltages."""
         loads, outputs = column(message, load_field, "bus"), column(message, gen_field, "gen")
-        gen, unnamed = np.zeros(len(topology.running)), topology.running.copy()
+        given, load_may_change = np.full(len(point.gen_p), np.nan), has_load(network, point)
         if outputs is not None:
-            gen[units], unnamed[units] = outputs / base * topology.running[units], False
-        derived = topology.energised & has_load & (network.at_buses(unnamed) == 0)
-        load = np.where(derived, network.at_buses(gen) - injection, last_load)
+            given[units] = outputs / base * topology.running[units]
         if loads is not None:
-            load[buses] = loads / base
-        return load, gen + split_by_capacity(
-            network, unnamed, injection + load - network.at_buses(gen)
-        )
+            last_load, load_may_change[buses] = replaced(last_load, buses, loads / base), False
+        load, gen = split_injection(topology, injection, last_load, load_may_change, given)
+        return load, np.where(np.isnan(given), gen, given)
 
     load_p, gen_p = balanced(injection.real, point.load_p, "load_p_mw", "gen_p_mw")
     load_q, gen_q = balanced(injection.imag, point.load_q, "load_q_mvar", "gen_q_mvar")

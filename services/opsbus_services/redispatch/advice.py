@@ -14,6 +14,7 @@ from opsbus.analysis.resident import held
 from opsbus.bus.columns import point_of
 from opsbus.bus.outputs import MOST_LISTED, PowerFlowResult, Setpoint
 from opsbus.errors import NoSolutionError
+from opsbus.grid.findings import Uncovered
 from opsbus.grid.limits import Limits
 from opsbus.grid.network import Network, OperatingPoint
 from opsbus.grid.outages import Criteria
@@ -69,7 +70,7 @@ def advise(
     plan = solve_redispatch(network, point, criteria, "moves", effort)
     if plan.before.secure:
         return None
-    left = uncovered(plan.after)
+    left = uncovered(plan.after, plan.before)
     message = Setpoint(
         reasons=_reasons(plan.before),
         secure=plan.after.secure,
@@ -95,7 +96,8 @@ def _verified_again(
         or (not standing.message.secure and Leftover.of(assessment).is_no_worse_than(standing.left))
     ):
         return None
-    left = uncovered(assessment)
+    worsened = {left.id for left in standing.message.uncovered if left.worsened}
+    left = [Uncovered(u.id, u.reason, u.id in worsened) for u in uncovered(assessment)]
     message = msgspec.structs.replace(
         standing.message,
         secure=assessment.secure,

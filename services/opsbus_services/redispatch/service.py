@@ -1,6 +1,7 @@
 """Recommends, renews and withdraws advice, and takes the operator's answer to it."""
 
 import asyncio
+import math
 import time
 import uuid
 from dataclasses import replace
@@ -15,6 +16,7 @@ from opsbus.runtime.service import Context
 from opsbus.runtime.solver import Outcome, Solver, timed
 from opsbus_services.redispatch.advice import Advice, advise
 
+MOVED = 0.08  # of the demand or of a limit; well above the noise of an estimate
 EASED = 0.5  # advice is made afresh once the worst excess has shrunk to this share
 
 
@@ -25,6 +27,7 @@ class RedispatchService(Solver[ContingencyResult]):
         super().__init__(context)
         self.effort = Effort(self.settings.margin_pct / 100, self.settings.search_s)
         self.flow: PowerFlowResult | None = None
+        self.verified_at: PowerFlowResult | None = None
         self.verdict: ContingencyResult | None = None
         self.standing: Advice | None = None
         self.excess_when_advised = 0.0
@@ -64,8 +67,11 @@ class RedispatchService(Solver[ContingencyResult]):
         if verdict.secure:
             self.dismissed = set()
             await self.tick()
-        elif not (self.dismissed and _troubles(verdict) <= self.dismissed):
+        elif not self._is_dismissed():
             self.jobs.put(verdict)
+
+    def _is_dismissed(self) -> bool:
+        return bool(self.verdict and _troubles(self.verdict) <= self.dismissed)
 
     def _objection(self, advice: Advice) -> str | None:
         """Why this advice must not stand now."""
@@ -116,7 +122,8 @@ class RedispatchService(Solver[ContingencyResult]):
             advice, flow, id=uuid.uuid4().hex[:12], expires=expires, solve_s=solve_s
         )
         async with self.changing:
-            if not self._objection(advice):
+            if not (self._objection(advice) or self._is_dismissed()):
+                self.verified_at = flow
                 await self._stand(advice)
 
     async def _renew(self, verified: Advice, flow: PowerFlowResult) -> None:
@@ -124,6 +131,7 @@ class RedispatchService(Solver[ContingencyResult]):
         async with self.changing:
             if not self.standing or (old := self.standing.message).id != verified.message.id:
                 return
+            self.verified_at = flow
             same = {left.id for left in old.uncovered} == {
                 left.id for left in verified.message.uncovered
             }
@@ -147,6 +155,10 @@ class RedispatchService(Solver[ContingencyResult]):
             advice = self.standing
             if not advice or advice.message.id != command.id:
                 return Reply(ok=False, reason="the advice has just been withdrawn")
+            if self.flow and self.verified_at and _has_moved(self.verified_at, self.flow):
+                return Reply(
+                    ok=False, reason="the grid has changed, and it is not verified again yet"
+                )
             if not advice.message.setpoints:
                 return Reply(ok=False, reason="the advice has no moves to make")
             if advice.message.status != "accepted":
@@ -178,6 +190,15 @@ def _solve(*arguments: Any) -> tuple[Advice | None, Outcome]:
 
 def _withdrawn(message: Setpoint, reason: str) -> Setpoint:
     return msgspec.structs.replace(message, status="withdrawn", reasons=[reason])
+
+
+def _has_moved(then: PowerFlowResult, now: PowerFlowResult) -> bool:
+    """In its demand, or towards a worse violation."""
+    before = {v.element: abs(v.value - v.limit) for v in then.violations}
+    worse = (
+        abs(v.value - v.limit) - before.get(v.element, 0) > MOVED * v.limit for v in now.violations
+    )
+    return any(worse) or not math.isclose(sum(then.load_p_mw), sum(now.load_p_mw), rel_tol=MOVED)
 
 
 def _troubles(verdict: ContingencyResult) -> set[str]:

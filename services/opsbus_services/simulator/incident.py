@@ -2,21 +2,25 @@
 
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from opsbus.analysis.contingency.study import assess
 from opsbus.analysis.powerflow.solve import PowerFlow
 from opsbus.analysis.redispatch.search import Effort
 from opsbus.analysis.redispatch.solve import solve_redispatch
-from opsbus.errors import NoSolutionError
+from opsbus.errors import InputError, NoSolutionError
 from opsbus.grid.outages import Criteria, Outage
+from opsbus.grid.points import PointTable
 from opsbus.numerics.compiling import solver_clock
 
-MOST_CANDIDATES, MOST_SEARCH_S = 12, 60.0
+MOST_CANDIDATES, MOST_SEARCH_S = 12, 5.0
 
 
 @dataclass(frozen=True)
 class Incident:
     branch: str
     elements: set[str]  # those that it puts in violation, and that the advice brings back
+    is_securable: bool
 
 
 def find_incident(base: PowerFlow, criteria: Criteria, effort: Effort) -> Incident:
@@ -41,7 +45,11 @@ def find_incident(base: PowerFlow, criteria: Criteria, effort: Effort) -> Incide
         if caused and not caused & {
             violation.element for violation in plan.after.base.violations()
         }:
-            curable = Incident(trip.id, caused) if plan.after.secure or not curable else curable
+            curable = (
+                Incident(trip.id, caused, plan.after.secure)
+                if plan.after.secure or not curable
+                else curable
+            )
             if plan.after.secure:
                 break
         if curable and solver_clock() > deadline:
@@ -52,3 +60,12 @@ def find_incident(base: PowerFlow, criteria: Criteria, effort: Effort) -> Incide
             "whose trip breaks a limit that a redispatch can restore"
         )
     return curable
+
+
+def find_meter(base: PowerFlow, table: PointTable) -> str:
+    """A flow meter for the demo to spoil: on the heaviest flow, which other meters also see."""
+    span = table.points.span["branch.p_from"]
+    slots = table.slots[(span.start <= table.slots) & (table.slots < span.stop)]
+    if not len(slots):
+        raise InputError("the demo needs a point table with a branch's p_from")
+    return table.points.names[int(slots[np.argmax(abs(base.flows[0].real)[slots - span.start])])]

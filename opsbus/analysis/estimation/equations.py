@@ -1,0 +1,107 @@
+"""Every quantity that can be measured, as a function of the voltages.
+
+Quantities come in pairs, a row each, in groups: each bus's angle and voltage; its injection;
+its injection again, as its units report it; its injection again, as the model knows or assumes it;
+and the power into each branch at its from end, then at its to end.
+"""
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+import scipy.sparse as sp
+
+from opsbus.arrays import Bools, Floats, Ints
+from opsbus.grid.admittance import Admittances, bus_injections
+from opsbus.grid.network import Network
+from opsbus.grid.points import Points
+from opsbus.grid.terminals import Terminals
+from opsbus.numerics.least_squares import Layout, lay_out
+from opsbus.numerics.null_space import PRIME
+
+
+@dataclass(frozen=True, eq=False)
+class Equations:
+    points: Points
+    layout: Layout
+    column: Ints  # the bus of each block of the Jacobian
+    # The blocks are sums of these parts: each branch end by its near bus, then by its far bus,
+    # then each bus's shunt, then an identity for each bus.
+    parts: sp.csr_array
+    slots: Ints  # the point behind each quantity, or -1
+
+    def group(self, name: str) -> slice:
+        buses = len(self.points.network.buses)
+        first = buses * ("voltage", "injection", "units", "model", "flow").index(name)
+        return slice(first, len(self.slots) if name == "flow" else first + buses)
+
+    def evaluate(self, terminals: Terminals, state: Floats) -> tuple[Floats, Floats]:
+        """The quantities, and the Jacobian's blocks, at a state of (angle, voltage) rows."""
+        network, (va, vm) = self.points.network, state.T
+        power = terminals.power(va, vm)
+        injection = bus_injections(network, power.value.reshape(2, -1), vm)
+        values = np.concatenate([va + 1j * vm, injection, injection, injection, power.value])
+
+        by_near_va, by_far_va, by_near_vm, by_far_vm = power.derivatives
+        by_shunt_vm = 2 * vm * (network.buses.shunt_g - 1j * network.buses.shunt_b)
+        ones = np.ones(len(vm))
+        by_va = np.concatenate([by_near_va, by_far_va, 0 * ones, ones])
+        by_vm = np.concatenate([by_near_vm, by_far_vm, by_shunt_vm, 1j * ones])
+        parts = np.column_stack([by_va.real, by_vm.real, by_va.imag, by_vm.imag])
+        return values.view(float).reshape(-1, 2), self.parts @ parts
+
+    def terminals(self, y: Admittances) -> Terminals:
+        branches = self.points.network.branches
+        return Terminals.of(branches, y, np.arange(len(branches)))
+
+    def generic_blocks(self, in_service: Bools) -> Ints:
+        """The decoupled Jacobian with random susceptances, which has the rank of nearly any."""
+        buses = len(self.points.network.buses)
+        strength = np.random.default_rng(0).integers(1, PRIME, len(in_service)) * in_service
+        ends = np.tile(strength, 2)
+        parts = np.concatenate([ends, -ends, np.zeros(buses), np.ones(buses)])
+        return np.asarray(self.parts @ parts).astype(np.int64)
+
+
+@lru_cache(maxsize=4)
+def equations_of(network: Network) -> Equations:
+    points, size = Points(network), len(network.buses)
+    near = np.append(network.branches.from_bus, network.branches.to_bus)
+    far = np.append(network.branches.to_bus, network.branches.from_bus)
+    bus, ends = np.arange(size), np.arange(len(near))
+    by_near, by_far, shunt, identity = (
+        ends,
+        ends + len(ends),
+        bus + 2 * len(ends),
+        bus + 2 * len(ends) + size,
+    )
+
+    entries = [
+        (bus, bus, identity),
+        (4 * size + ends, near, by_near),
+        (4 * size + ends, far, by_far),
+    ]
+    for first in (size, 2 * size, 3 * size):
+        entries += [
+            (first + bus, bus, shunt),
+            (first + near, near, by_near),
+            (first + near, far, by_far),
+        ]
+    rows, columns, parts = map(np.concatenate, zip(*entries, strict=True))
+    keys, block = np.unique(rows * size + columns, return_inverse=True)
+    start = np.searchsorted(keys // size, np.arange(4 * size + len(ends) + 1))
+
+    def slots(*kinds: str) -> Ints:
+        return np.column_stack([np.arange(len(points))[points.span[kind]] for kind in kinds])
+
+    table = [
+        slots("bus.va", "bus.vm"),
+        slots("bus.p", "bus.q"),
+        np.full((2 * size, 2), -1),
+        slots("branch.p_from", "branch.q_from"),
+        slots("branch.p_to", "branch.q_to"),
+    ]
+    adding = sp.csr_array((np.ones(len(block)), (block, parts)))
+    return Equations(
+        points, lay_out(start, keys % size, size), keys % size, adding, np.vstack(table)
+    )

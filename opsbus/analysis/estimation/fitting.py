@@ -1,0 +1,164 @@
+"""One weighted least-squares fit of the voltages to a set of measurements, by Gauss-Newton.
+
+A bus with neither load nor running unit is held at zero injection by the method of multipliers: a
+heavy weight, and a target that moves against what is left of the error. A weight large enough to
+do it alone would ruin the gain matrix.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from opsbus.analysis.estimation.equations import Equations
+from opsbus.analysis.estimation.observability import find_observability
+from opsbus.arrays import Bools, Floats
+from opsbus.errors import NoSolutionError
+from opsbus.grid.admittance import branch_admittances
+from opsbus.grid.injections import has_load
+from opsbus.grid.network import OperatingPoint
+from opsbus.grid.topology import Topology
+from opsbus.numerics.least_squares import Gain
+
+TOLERANCE = 1e-6  # on the last step, in radians and per unit; the next would be far smaller
+ZERO_TOLERANCE = 1e-7  # on a zero injection, per unit
+MAX_STEPS, LONGEST_STEP = 50, 0.5
+KEEP_GAIN_BELOW = 5e-3  # after a step this short, the gain's factors still serve
+EXACT_SIGMA, ASSUMED_SIGMA = 1 / 30, 300  # in typical sigmas of a power measurement
+CRITICAL = 1e-4  # a residual with less of its meter's variance than this can show no error
+OUTLIER_SIGMAS = 5  # past this, a robust fit lowers a measurement's weight
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    point: OperatingPoint  # with the fitted voltages
+    iterations: int
+    values: Floats  # the fitted quantities
+    errors: Floats  # measured less fitted, in sigmas; 0 where there is no measurement
+    weights: Floats
+    unobservable: Bools
+    gain: Gain
+
+    @property
+    def cost(self) -> float:
+        return float((self.errors**2).sum())
+
+    @cached_property
+    def normalised(self) -> Floats:
+        """Each error over its own standard deviation, which is less than its meter's."""
+        share = 1 - self.weights * self.gain.fitted_variances()
+        return np.where(share > CRITICAL, abs(self.errors) / np.sqrt(share.clip(min=CRITICAL)), 0)
+
+
+class Fitter:
+    """`values` and `sigma` are by slot, per unit. `prior` gives what they leave undetermined."""
+
+    def __init__(
+        self,
+        equations: Equations,
+        topology: Topology,
+        prior: OperatingPoint,
+        values: Floats,
+        sigma: Floats,
+    ) -> None:
+        self.equations, self.topology, self.prior = equations, topology, prior
+        self.target = np.append(values, np.nan)[equations.slots]
+        self.sigma = np.append(sigma, np.nan)[equations.slots]
+        voltage, model = equations.group("voltage"), equations.group("model")
+        for name in ("voltage", "injection"):
+            self.target[equations.group(name)][~topology.energised] = np.nan
+        unloaded = topology.energised & ~has_load(topology.network, prior)
+        self._add_units(unloaded, values, sigma)
+        self.measured = np.isfinite(self.target)
+        powers = self.sigma[voltage.stop :][self.measured[voltage.stop :]]
+        typical = float(np.median(powers)) if len(powers) else 0.01
+
+        self.exact = np.zeros_like(self.measured)
+        self.exact[model][unloaded & (topology.network.at_buses(topology.running) == 0)] = True
+        self.target[self.exact], self.sigma[self.exact] = 0, EXACT_SIGMA * typical
+        self.seen = find_observability(equations, topology, self.measured | self.exact)
+        self._assume(ASSUMED_SIGMA * typical)
+
+    def _add_units(self, unloaded: Bools, values: Floats, sigma: Floats) -> None:
+        """Where a bus has no load, its running units together measure its injection."""
+        running, network = self.topology.running, self.topology.network
+        buses, rows = unloaded & (network.at_buses(running) > 0), self.equations.group("units")
+        for part, kind in enumerate(("gen.p", "gen.q")):
+            span = self.equations.points.span[kind]
+            total = network.at_buses(np.where(running, values[span], 0))
+            self.target[rows, part] = np.where(buses, total, np.nan)
+            self.sigma[rows, part] = np.sqrt(network.at_buses(sigma[span] ** 2 * running))
+
+    def _assume(self, sigma: float) -> None:
+        """Weak guesses at unknown injections, and a reference for what no meter fixes."""
+        prior, topology, unknown = self.prior, self.topology, self.seen.unknown_injection
+        voltage, model = self.equations.group("voltage"), self.equations.group("model")
+        at_buses, running = topology.network.at_buses, topology.running
+        injection = [
+            at_buses(prior.gen_p * running) - prior.load_p,
+            at_buses(prior.gen_q * running) - prior.load_q,
+        ]
+        self.target[model][unknown], self.sigma[model][unknown] = (
+            np.transpose(injection)[unknown],
+            sigma,
+        )
+
+        first_slack = np.zeros(len(prior.vm), bool)
+        slack = np.flatnonzero(topology.slack)
+        first_slack[slack[np.unique(topology.island[slack], return_index=True)[1]]] = True
+        for part, usual in enumerate((prior.va, np.where(prior.vm > 0, prior.vm, 1))):
+            has_meter = (
+                np.bincount(topology.island, self.measured[voltage, part])[topology.island] > 0
+            )
+            held = (first_slack & ~has_meter) | ~topology.energised
+            self.target[voltage, part][held] = usual[held]
+            self.sigma[voltage, part][held] = sigma / ASSUMED_SIGMA / 1000
+
+    def fit(self, start: OperatingPoint, *, robust: bool = False) -> Fit:
+        """A robust fit comes close in spite of wild measurements, which then stand out."""
+        equations, topology, used = self.equations, self.topology, np.isfinite(self.target)
+        y = branch_admittances(topology.network.branches, self.prior.tap_ratio, topology.in_service)
+        terminals, angles = equations.terminals(y), (equations.group("voltage"), 0)
+        target, sigma = np.where(used, self.target, 0), np.where(used, self.sigma, np.inf)
+        state = np.column_stack([start.va, np.where(start.vm > 0, start.vm, 1)])
+        state[:, 0] += self._turn(target[angles] - start.va, used[angles])
+        weights, longest, steps = sigma**-2, np.inf, 0
+        while True:
+            values, jacobian = equations.evaluate(terminals, state)
+            residuals = target - values
+            residuals[angles] = _wrapped(residuals[angles])
+            held = abs(values[self.exact]).max(initial=0) < ZERO_TOLERANCE
+            if (longest < TOLERANCE and held) or (
+                robust and (longest < 1e-3 or steps == MAX_STEPS)
+            ):
+                break
+            if steps == MAX_STEPS or not np.isfinite(values).all():
+                raise NoSolutionError(f"the estimate did not converge in {steps} iterations")
+            if robust:
+                weights = sigma**-2 / np.maximum(
+                    1, self.measured * abs(residuals / sigma) / OUTLIER_SIGMAS
+                )
+            if robust or longest > KEEP_GAIN_BELOW or steps % 6 == 5:
+                gain = Gain(equations.layout, jacobian, weights)
+            else:
+                target[self.exact] -= values[self.exact]
+                residuals[self.exact] -= values[self.exact]
+            step = gain.step(jacobian, residuals)
+            longest, steps = abs(step).max(), steps + 1
+            state += step / max(1, longest / LONGEST_STEP)
+        va, vm = state.T * topology.energised
+        if not (vm[topology.energised] > 0).all():
+            raise NoSolutionError("the estimate ended at a voltage that is not positive")
+        errors, point = self.measured * residuals / sigma, replace(self.prior, vm=vm, va=va)
+        return Fit(point, steps, values, errors, weights, self.seen.unobservable, gain)
+
+    def _turn(self, difference: Floats, used: Bools) -> Floats:
+        """By how much each island's start must turn to meet its phasors, whose zero drifts."""
+        island = self.topology.island
+        along, across = (np.bincount(island, f(difference) * used) for f in (np.cos, np.sin))
+        turn: Floats = np.arctan2(across, along)[island]
+        return turn
+
+
+def _wrapped(angle: Floats) -> Floats:
+    return (angle + np.pi) % (2 * np.pi) - np.pi

@@ -1,0 +1,127 @@
+"""Sparse weighted least squares, with residuals and unknowns in pairs.
+
+The Jacobian H is made of 2×2 blocks on a fixed pattern. The gain G = Hᵀ·W·H is factorised by
+`block_lu`. A fitted value's variance h·G⁻¹·hᵀ needs G⁻¹ only where G has entries, and Takahashi's
+recurrence gives those from the factors at the cost of one more factorisation.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from opsbus.arrays import Floats, Ints
+from opsbus.numerics import block_lu
+from opsbus.numerics.block_lu import (
+    Pattern,
+    add_block,
+    get_block,
+    get_pair,
+    product,
+    set_pair,
+    times,
+    transposed,
+)
+from opsbus.numerics.compiling import inline, kernel
+from opsbus.numerics.lanes import load, zeros
+
+
+class Rows(NamedTuple):
+    """H's pattern, by pair of residuals."""
+
+    start: Ints
+    column: Ints  # in the order of elimination
+    target_start: Ints
+    target: Ints  # the block of G for each two blocks of a row
+
+
+class Layout(NamedTuple):
+    rows: Rows
+    pattern: Pattern
+    place: Ints  # each unknown pair's place in the order of elimination
+
+
+def lay_out(start: Ints, column: Ints, size: int) -> Layout:
+    """For an H whose row k has blocks in the columns `column[start[k] : start[k + 1]]`."""
+    shape = sp.csr_array((np.ones(len(column)), column, start), shape=(len(start) - 1, size))
+    links = sp.triu(shape.T @ shape, 1).tocoo()
+    order, pattern = block_lu.analyse(size, links.row, links.col)
+    place, width = np.argsort(order), np.diff(start)
+    target_start = np.append(0, np.cumsum(width**2))
+    row = np.repeat(np.arange(len(width)), width**2)
+    first, second = np.divmod(np.arange(len(row)) - target_start[row], width[row])
+    placed = place[column]
+    target = pattern.blocks(placed[start[row] + first], placed[start[row] + second])
+    return Layout(Rows(start, placed, target_start, target), pattern, place)
+
+
+class Gain:
+    """The factors of G for one Jacobian and one set of weights. Arrays have a row for each pair."""
+
+    def __init__(self, layout: Layout, jacobian: Floats, weights: Floats) -> None:
+        self.layout, self.jacobian, self.weights = layout, jacobian.ravel(), weights.ravel()
+        values = zeros(4 * layout.pattern.block_count, ())
+        self.factors = block_lu.Factors(values, values, np.ones(len(layout.place), bool))
+        _add_gain(layout.rows, self.jacobian, self.weights, values)
+        block_lu.factorise(layout.pattern, self.factors)
+
+    def step(self, jacobian: Floats, residuals: Floats) -> Floats:
+        """G⁻¹·Hᵀ·W·r. With a newer Jacobian than G's, it still leads to the exact optimum."""
+        x = np.zeros(2 * len(self.layout.place))
+        _add_gradient(self.layout.rows, jacobian.ravel(), self.weights * residuals.ravel(), x)
+        block_lu.solve(self.layout.pattern, self.factors, x)
+        return x.reshape(-1, 2).take(self.layout.place, axis=0)
+
+    def fitted_variances(self) -> Floats:
+        inverse, variances = np.zeros_like(self.factors.own), np.zeros_like(self.weights)
+        block_lu.invert_on_pattern(self.layout.pattern, self.factors.own, inverse)
+        _find_variances(self.layout.rows, self.jacobian, inverse, variances)
+        return variances.reshape(-1, 2)
+
+
+@inline
+def _blocks(rows: Rows, row: int) -> range:
+    return range(load(rows.start, row), load(rows.start, row + 1))
+
+
+@kernel
+def _add_gain(rows: Rows, jacobian: Floats, weights: Floats, gain: Floats) -> None:
+    for row in range(len(rows.start) - 1):
+        first, second = get_pair(weights, row)
+        if first or second:
+            target = load(rows.target_start, row)
+            for i in _blocks(rows, row):
+                a, b, c, d = get_block(jacobian, i)
+                weighted = a * first, c * second, b * first, d * second
+                for j in _blocks(rows, row):
+                    add_block(
+                        gain,
+                        load(rows.target, target),
+                        product(weighted, get_block(jacobian, j)),
+                        1.0,
+                    )
+                    target += 1
+
+
+@kernel
+def _add_gradient(rows: Rows, jacobian: Floats, weighted: Floats, out: Floats) -> None:
+    for row in range(len(rows.start) - 1):
+        for i in _blocks(rows, row):
+            column = load(rows.column, i)
+            a, b = times(transposed(get_block(jacobian, i)), get_pair(weighted, row))
+            c, d = get_pair(out, column)
+            set_pair(out, column, (a + c, b + d))
+
+
+@kernel
+def _find_variances(rows: Rows, jacobian: Floats, inverse: Floats, out: Floats) -> None:
+    for row in range(len(rows.start) - 1):
+        target, first, second = load(rows.target_start, row), 0.0, 0.0
+        for i in _blocks(rows, row):
+            for j in _blocks(rows, row):
+                left = product(
+                    get_block(jacobian, i), get_block(inverse, load(rows.target, target))
+                )
+                whole = product(left, transposed(get_block(jacobian, j)))
+                first, second, target = first + whole[0], second + whole[3], target + 1
+        set_pair(out, row, (first, second))

@@ -1,0 +1,1 @@
+"""Turns raw measurements into the `state` that the loop runs on."""

@@ -1,0 +1,100 @@
+"""The latest value of every point, merged from frames that are partial and late."""
+
+from collections import Counter
+
+import numpy as np
+
+from opsbus.arrays import Bools, Floats, Ints
+from opsbus.bus.inputs import Telemetry
+from opsbus.errors import InputError
+from opsbus.grid.network import BusKind, OperatingPoint
+from opsbus.grid.points import POSITIONS, PointTable
+
+# After a switching, values from before it that it must have changed are held back for this long.
+SETTLE_S = 5.0
+
+
+class Scan:
+    def __init__(self, table: PointTable, most_age_s: float) -> None:
+        self.points, self.most_age_s = table.points, most_age_s
+        points = table.points
+        # A tag outranks a point of the same name. The last row is for names that are unknown.
+        self._row_of = points.slot_of | {tag: len(points) + k for k, tag in enumerate(table.tags)}
+        self._slot = np.concatenate([np.arange(len(points)), table.slots, [-1]])
+        self._scale = np.concatenate([np.ones(len(points)), table.scale, [1]])
+        self._is_position = points.of_kinds(*POSITIONS)
+        self.values, self.received = np.full(len(points), np.nan), np.full(len(points), -np.inf)
+        self._switched_at, self._outlasts = -np.inf, self._unchanged_by_switching()
+        self._outlasting = self._outlasts
+        self.assume_positions(points.network.point)
+
+    def assume_positions(self, point: OperatingPoint) -> None:
+        """Until the switches and taps are reported."""
+        positions = point.branch_closed, point.gen_online, point.tap_ratio
+        for kind, value in zip(POSITIONS, positions, strict=True):
+            self.values[self.points.span[kind]] = value
+
+    def merge(self, frame: Telemetry, now: float) -> tuple[Counter[str], list[str]]:
+        """Returns how many points were dropped for each reason, and the first few names."""
+        for name in ("values", "valid"):
+            if (column := getattr(frame, name)) is not None and len(column) != len(frame.points):
+                raise InputError(
+                    f"arrays of unequal length: {len(frame.points)} points, {len(column)} {name}"
+                )
+        row_of = self._row_of.get
+        rows = np.array([row_of(name, -1) for name in frame.points], np.int64)
+        known = np.flatnonzero(rows >= 0)
+        if not len(known):
+            first = f", such as {frame.points[0][:60]!r}" if frame.points else ""
+            raise InputError(f"none of its points is in the model or the point table{first}")
+        slots = self._slot[rows[known]]
+        with np.errstate(over="ignore"):
+            values = (np.array(frame.values, float) * self._scale[rows])[known]
+        valid = self.points.are_possible(slots, values)
+        if frame.valid is not None:
+            valid &= np.array(frame.valid, bool)[known]
+        self._take(slots, values, valid, now)
+        dropped = np.append(np.flatnonzero(rows < 0), known[~valid])
+        counts = Counter(unknown=len(rows) - len(known), invalid=int((~valid).sum()))
+        return counts, [frame.points[k][:60] for k in dropped[:10]]
+
+    def _take(self, slots: Ints, values: Floats, valid: Bools, now: float) -> None:
+        """A meter that turns invalid is forgotten. A switch or a tap keeps its last position."""
+        is_position = self._is_position[slots]
+        changed = slots[is_position & valid & (values != self.values[slots])]
+        if len(changed):
+            self._note_switching(changed, now)
+        used = valid | ~is_position
+        self.values[slots[used]] = np.where(valid, values, np.nan)[used]
+        self.received[slots] = now
+
+    def snapshot(self, now: float) -> tuple[Floats, bool]:
+        """The values to estimate from, and whether some are held back after a switching."""
+        held_back = (self.received < self._switched_at) & ~self._outlasting
+        held_back &= np.isfinite(self.values) & (now - self._switched_at < SETTLE_S)
+        usable = self._is_position | ((now - self.received <= self.most_age_s) & ~held_back)
+        return np.where(usable, self.values, np.nan), bool(held_back.any())
+
+    def _unchanged_by_switching(self) -> Bools:
+        """What a power flow takes as given: loads, outputs and held voltages."""
+        network, span = self.points.network, self.points.span
+        has_units = network.at_buses(network.point.gen_online) > 0
+        holds = has_units & (network.buses.kind != BusKind.LOAD)
+        is_slack, unchanged = network.buses.kind == BusKind.SLACK, self._is_position.copy()
+        unchanged[span["bus.p"]], unchanged[span["gen.p"]] = (
+            ~is_slack,
+            ~is_slack[network.generators.bus],
+        )
+        unchanged[span["bus.q"]], unchanged[span["bus.vm"]] = ~holds, holds
+        return unchanged
+
+    def _note_switching(self, changed: Ints, now: float) -> None:
+        span, unit_bus = self.points.span, self.points.network.generators.bus
+        settling = now - self._switched_at < SETTLE_S
+        self._outlasting, self._switched_at = (
+            (self._outlasting if settling else self._outlasts).copy(),
+            now,
+        )
+        units = changed[changed >= span["gen.online"].start] - span["gen.online"].start
+        for kind in ("bus.p", "bus.vm"):
+            self._outlasting[span[kind].start + unit_bus[units]] = False
