@@ -1,7 +1,7 @@
 """Which buses are energised, how they form islands, and where each island's slack is."""
 
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, field
+from functools import cached_property, lru_cache
 
 import numpy as np
 from scipy.sparse import coo_array
@@ -82,6 +82,23 @@ def find_topology(network: Network, point: OperatingPoint) -> Topology:
         notices.append(_cut_off_notice(network, usable & ~energised, point.load_p))
     in_service, running = closed & energised[branches.from_bus], online & energised[gen_bus]
     return Topology(network, island, energised, slack, in_service, running, tuple(notices))
+
+
+@dataclass(frozen=True)
+class _Switched:
+    network: Network
+    switching: bytes
+    point: OperatingPoint = field(compare=False)
+
+
+def recent_topology(network: Network, point: OperatingPoint) -> Topology:
+    """As found for a recent point with the same switching, though its loads may have differed."""
+    return _recent_topology(_Switched(network, point.switching, point))
+
+
+@lru_cache(maxsize=8)
+def _recent_topology(switched: _Switched) -> Topology:
+    return find_topology(switched.network, switched.point)
 
 
 def _cut_off_notice(network: Network, dead: Bools, load_p: Floats) -> str:

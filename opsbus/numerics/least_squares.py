@@ -13,6 +13,7 @@ import scipy.sparse as sp
 from opsbus.arrays import Floats, Ints
 from opsbus.numerics import block_lu
 from opsbus.numerics.block_lu import (
+    Block,
     Pattern,
     add_block,
     get_block,
@@ -31,6 +32,7 @@ class Rows(NamedTuple):
 
     start: Ints
     column: Ints  # in the order of elimination
+    stored_at: Ints  # where each block is among H's values; rows may share blocks
     target_start: Ints
     target: Ints  # the block of G for each two blocks of a row
 
@@ -41,7 +43,7 @@ class Layout(NamedTuple):
     place: Ints  # each unknown pair's place in the order of elimination
 
 
-def lay_out(start: Ints, column: Ints, size: int) -> Layout:
+def lay_out(start: Ints, column: Ints, stored_at: Ints, size: int) -> Layout:
     """For an H whose row k has blocks in the columns `column[start[k] : start[k + 1]]`."""
     shape = sp.csr_array((np.ones(len(column)), column, start), shape=(len(start) - 1, size))
     links = sp.triu(shape.T @ shape, 1).tocoo()
@@ -52,7 +54,7 @@ def lay_out(start: Ints, column: Ints, size: int) -> Layout:
     first, second = np.divmod(np.arange(len(row)) - target_start[row], width[row])
     placed = place[column]
     target = pattern.blocks(placed[start[row] + first], placed[start[row] + second])
-    return Layout(Rows(start, placed, target_start, target), pattern, place)
+    return Layout(Rows(start, placed, stored_at, target_start, target), pattern, place)
 
 
 class Gain:
@@ -73,9 +75,10 @@ class Gain:
         return x.reshape(-1, 2).take(self.layout.place, axis=0)
 
     def fitted_variances(self) -> Floats:
+        """Zero for the rows without weight."""
         inverse, variances = np.zeros_like(self.factors.own), np.zeros_like(self.weights)
         block_lu.invert_on_pattern(self.layout.pattern, self.factors.own, inverse)
-        _find_variances(self.layout.rows, self.jacobian, inverse, variances)
+        _find_variances(self.layout.rows, self.jacobian, self.weights, inverse, variances)
         return variances.reshape(-1, 2)
 
 
@@ -84,20 +87,31 @@ def _blocks(rows: Rows, row: int) -> range:
     return range(load(rows.start, row), load(rows.start, row + 1))
 
 
+@inline
+def _block(rows: Rows, jacobian: Floats, block: int) -> Block:
+    return get_block(jacobian, load(rows.stored_at, block))
+
+
+@inline
+def _is_used(weights: Floats, row: int) -> bool:
+    first, second = get_pair(weights, row)
+    return bool(first != 0 or second != 0)
+
+
 @kernel
 def _add_gain(rows: Rows, jacobian: Floats, weights: Floats, gain: Floats) -> None:
     for row in range(len(rows.start) - 1):
         first, second = get_pair(weights, row)
-        if first or second:
+        if _is_used(weights, row):
             target = load(rows.target_start, row)
             for i in _blocks(rows, row):
-                a, b, c, d = get_block(jacobian, i)
+                a, b, c, d = _block(rows, jacobian, i)
                 weighted = a * first, c * second, b * first, d * second
                 for j in _blocks(rows, row):
                     add_block(
                         gain,
                         load(rows.target, target),
-                        product(weighted, get_block(jacobian, j)),
+                        product(weighted, _block(rows, jacobian, j)),
                         1.0,
                     )
                     target += 1
@@ -106,22 +120,28 @@ def _add_gain(rows: Rows, jacobian: Floats, weights: Floats, gain: Floats) -> No
 @kernel
 def _add_gradient(rows: Rows, jacobian: Floats, weighted: Floats, out: Floats) -> None:
     for row in range(len(rows.start) - 1):
+        if not _is_used(weighted, row):
+            continue
         for i in _blocks(rows, row):
             column = load(rows.column, i)
-            a, b = times(transposed(get_block(jacobian, i)), get_pair(weighted, row))
+            a, b = times(transposed(_block(rows, jacobian, i)), get_pair(weighted, row))
             c, d = get_pair(out, column)
             set_pair(out, column, (a + c, b + d))
 
 
 @kernel
-def _find_variances(rows: Rows, jacobian: Floats, inverse: Floats, out: Floats) -> None:
+def _find_variances(
+    rows: Rows, jacobian: Floats, weights: Floats, inverse: Floats, out: Floats
+) -> None:
     for row in range(len(rows.start) - 1):
+        if not _is_used(weights, row):
+            continue
         target, first, second = load(rows.target_start, row), 0.0, 0.0
         for i in _blocks(rows, row):
             for j in _blocks(rows, row):
                 left = product(
-                    get_block(jacobian, i), get_block(inverse, load(rows.target, target))
+                    _block(rows, jacobian, i), get_block(inverse, load(rows.target, target))
                 )
-                whole = product(left, transposed(get_block(jacobian, j)))
+                whole = product(left, transposed(_block(rows, jacobian, j)))
                 first, second, target = first + whole[0], second + whole[3], target + 1
         set_pair(out, row, (first, second))

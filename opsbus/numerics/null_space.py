@@ -35,10 +35,10 @@ def _add_gain(rows: Rows, entries: Ints, weights: Ints, gain: Ints) -> None:
     for row in range(len(weights)):
         target = rows.target_start[row]
         for i in range(rows.start[row], rows.start[row + 1] if weights[row] else 0):
-            weighted = weights[row] * entries[i] % PRIME
+            weighted = weights[row] * entries[rows.stored_at[i]] % PRIME
             for j in range(rows.start[row], rows.start[row + 1]):
                 gain[rows.target[target]] = (
-                    gain[rows.target[target]] + weighted * entries[j]
+                    gain[rows.target[target]] + weighted * entries[rows.stored_at[j]]
                 ) % PRIME
                 target += 1
 

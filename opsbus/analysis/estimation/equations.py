@@ -15,7 +15,7 @@ from opsbus.arrays import Bools, Floats, Ints
 from opsbus.grid.admittance import Admittances, bus_injections
 from opsbus.grid.network import Network
 from opsbus.grid.points import Points
-from opsbus.grid.terminals import Terminals
+from opsbus.grid.terminals import TerminalPower, Terminals
 from opsbus.numerics.least_squares import Layout, lay_out
 from opsbus.numerics.null_space import PRIME
 
@@ -24,10 +24,9 @@ from opsbus.numerics.null_space import PRIME
 class Equations:
     points: Points
     layout: Layout
-    column: Ints  # the bus of each block of the Jacobian
-    # The blocks are sums of these parts: each branch end by its near bus, then by its far bus,
-    # then each bus's shunt, then an identity for each bus.
-    parts: sp.csr_array
+    # The Jacobian's blocks are stored as: each branch end by its near bus, then by its far bus;
+    # each bus's shunt; an identity for each bus; then the injections', which are sums of those.
+    sums: sp.csr_array
     slots: Ints  # the point behind each quantity, or -1
 
     def group(self, name: str) -> slice:
@@ -35,20 +34,23 @@ class Equations:
         first = buses * ("voltage", "injection", "units", "model", "flow").index(name)
         return slice(first, len(self.slots) if name == "flow" else first + buses)
 
-    def evaluate(self, terminals: Terminals, state: Floats) -> tuple[Floats, Floats]:
-        """The quantities, and the Jacobian's blocks, at a state of (angle, voltage) rows."""
-        network, (va, vm) = self.points.network, state.T
-        power = terminals.power(va, vm)
-        injection = bus_injections(network, power.value.reshape(2, -1), vm)
+    def values(self, power: TerminalPower, va: Floats, vm: Floats) -> Floats:
+        injection = bus_injections(self.points.network, power.value.reshape(2, -1), vm)
         values = np.concatenate([va + 1j * vm, injection, injection, injection, power.value])
+        return values.view(float).reshape(-1, 2)
 
+    def jacobian(self, power: TerminalPower, vm: Floats) -> Floats:
+        """By each bus's angle and voltage."""
+        buses, count = self.points.network.buses, self.sums.shape[1]
         by_near_va, by_far_va, by_near_vm, by_far_vm = power.derivatives
-        by_shunt_vm = 2 * vm * (network.buses.shunt_g - 1j * network.buses.shunt_b)
-        ones = np.ones(len(vm))
+        by_shunt_vm, ones = 2 * vm * (buses.shunt_g - 1j * buses.shunt_b), np.ones(len(vm))
         by_va = np.concatenate([by_near_va, by_far_va, 0 * ones, ones])
         by_vm = np.concatenate([by_near_vm, by_far_vm, by_shunt_vm, 1j * ones])
-        parts = np.column_stack([by_va.real, by_vm.real, by_va.imag, by_vm.imag])
-        return values.view(float).reshape(-1, 2), self.parts @ parts
+        blocks = np.empty((count + self.sums.shape[0], 4))
+        for place, part in enumerate((by_va.real, by_vm.real, by_va.imag, by_vm.imag)):
+            blocks[:count, place] = part
+        blocks[count:] = self.sums @ blocks[:count]
+        return blocks
 
     def terminals(self, y: Admittances) -> Terminals:
         branches = self.points.network.branches
@@ -60,7 +62,7 @@ class Equations:
         strength = np.random.default_rng(0).integers(1, PRIME, len(in_service)) * in_service
         ends = np.tile(strength, 2)
         parts = np.concatenate([ends, -ends, np.zeros(buses), np.ones(buses)])
-        return np.asarray(self.parts @ parts).astype(np.int64)
+        return np.append(parts, self.sums @ parts).astype(np.int64)
 
 
 @lru_cache(maxsize=4)
@@ -76,20 +78,23 @@ def equations_of(network: Network) -> Equations:
         bus + 2 * len(ends) + size,
     )
 
+    keys = np.concatenate([bus * size + bus, near * size + near, near * size + far])
+    keys, block = np.unique(keys, return_inverse=True)
+    parts, count = np.concatenate([shunt, by_near, by_far]), 2 * len(ends) + 2 * size
+    sums = sp.csr_array((np.ones(len(block)), (block, parts)), shape=(len(keys), count))
+
     entries = [
         (bus, bus, identity),
         (4 * size + ends, near, by_near),
         (4 * size + ends, far, by_far),
     ]
-    for first in (size, 2 * size, 3 * size):
-        entries += [
-            (first + bus, bus, shunt),
-            (first + near, near, by_near),
-            (first + near, far, by_far),
-        ]
-    rows, columns, parts = map(np.concatenate, zip(*entries, strict=True))
-    keys, block = np.unique(rows * size + columns, return_inverse=True)
-    start = np.searchsorted(keys // size, np.arange(4 * size + len(ends) + 1))
+    entries += [
+        (k * size + keys // size, keys % size, count + np.arange(len(keys))) for k in (1, 2, 3)
+    ]
+    rows, columns, stored_at = map(np.concatenate, zip(*entries, strict=True))
+    by_row = np.argsort(rows, kind="stable")
+    start = np.searchsorted(rows[by_row], np.arange(4 * size + len(ends) + 1))
+    layout = lay_out(start, columns[by_row], stored_at[by_row], size)
 
     def slots(*kinds: str) -> Ints:
         return np.column_stack([np.arange(len(points))[points.span[kind]] for kind in kinds])
@@ -101,7 +106,4 @@ def equations_of(network: Network) -> Equations:
         slots("branch.p_from", "branch.q_from"),
         slots("branch.p_to", "branch.q_to"),
     ]
-    adding = sp.csr_array((np.ones(len(block)), (block, parts)))
-    return Equations(
-        points, lay_out(start, keys % size, size), keys % size, adding, np.vstack(table)
-    )
+    return Equations(points, layout, sums, np.vstack(table))

@@ -20,7 +20,7 @@ from opsbus.grid.network import OperatingPoint
 from opsbus.grid.topology import Topology
 from opsbus.numerics.least_squares import Gain
 
-TOLERANCE = 1e-6  # on the last step, in radians and per unit; the next would be far smaller
+TOLERANCE, ROUGH_TOLERANCE = 1e-6, 1e-3  # on the last step, in radians and per unit
 ZERO_TOLERANCE = 1e-7  # on a zero injection, per unit
 MAX_STEPS, LONGEST_STEP = 50, 0.5
 KEEP_GAIN_BELOW = 5e-3  # after a step this short, the gain's factors still serve
@@ -120,33 +120,30 @@ class Fitter:
         y = branch_admittances(topology.network.branches, self.prior.tap_ratio, topology.in_service)
         terminals, angles = equations.terminals(y), (equations.group("voltage"), 0)
         target, sigma = np.where(used, self.target, 0), np.where(used, self.sigma, np.inf)
-        state = np.column_stack([start.va, np.where(start.vm > 0, start.vm, 1)])
-        state[:, 0] += self._turn(target[angles] - start.va, used[angles])
-        weights, longest, steps = sigma**-2, np.inf, 0
+        va = start.va + self._turn(target[angles] - start.va, used[angles])
+        vm, exact = np.where(start.vm > 0, start.vm, 1), np.flatnonzero(self.exact)
+        weights, lengths = sigma**-2, [np.inf]
         while True:
-            values, jacobian = equations.evaluate(terminals, state)
-            residuals = target - values
+            power = terminals.power(va, vm)
+            values = equations.values(power, va, vm)
+            residuals, leaks = target - values, values.take(exact)
             residuals[angles] = _wrapped(residuals[angles])
-            held = abs(values[self.exact]).max(initial=0) < ZERO_TOLERANCE
-            if (longest < TOLERANCE and held) or (
-                robust and (longest < 1e-3 or steps == MAX_STEPS)
-            ):
+            if _is_done(lengths, leaks, robust=robust):
                 break
-            if steps == MAX_STEPS or not np.isfinite(values).all():
-                raise NoSolutionError(f"the estimate did not converge in {steps} iterations")
             if robust:
-                weights = sigma**-2 / np.maximum(
-                    1, self.measured * abs(residuals / sigma) / OUTLIER_SIGMAS
-                )
-            if robust or longest > KEEP_GAIN_BELOW or steps % 6 == 5:
+                outlying = self.measured * abs(residuals / sigma) / OUTLIER_SIGMAS
+                weights = sigma**-2 / np.maximum(1, outlying)
+            jacobian = equations.jacobian(power, vm)
+            if robust or lengths[-1] > KEEP_GAIN_BELOW or len(lengths) % 6 == 0:
                 gain = Gain(equations.layout, jacobian, weights)
             else:
-                target[self.exact] -= values[self.exact]
-                residuals[self.exact] -= values[self.exact]
+                target.flat[exact] -= leaks
+                residuals.flat[exact] -= leaks
             step = gain.step(jacobian, residuals)
-            longest, steps = abs(step).max(), steps + 1
-            state += step / max(1, longest / LONGEST_STEP)
-        va, vm = state.T * topology.energised
+            lengths.append(abs(step).max())
+            turn, rise = step.T / max(1, lengths[-1] / LONGEST_STEP)
+            va, vm = va + turn, vm + rise
+        va, vm, steps = va * topology.energised, vm * topology.energised, len(lengths) - 1
         if not (vm[topology.energised] > 0).all():
             raise NoSolutionError("the estimate ended at a voltage that is not positive")
         errors, point = self.measured * residuals / sigma, replace(self.prior, vm=vm, va=va)
@@ -158,6 +155,18 @@ class Fitter:
         along, across = (np.bincount(island, f(difference) * used) for f in (np.cos, np.sin))
         turn: Floats = np.arctan2(across, along)[island]
         return turn
+
+
+def _is_done(lengths: list[float], leaks: Floats, *, robust: bool) -> bool:
+    """From the steps' lengths so far, and what is left at the zero injections."""
+    last, steps = lengths[-1], len(lengths) - 1
+    if robust and (last < ROUGH_TOLERANCE or steps == MAX_STEPS):
+        return True
+    if last < TOLERANCE and abs(leaks).max(initial=0) < ZERO_TOLERANCE:
+        return True
+    if steps == MAX_STEPS or np.isnan(last):
+        raise NoSolutionError(f"the estimate did not converge in {steps} iterations")
+    return False
 
 
 def _wrapped(angle: Floats) -> Floats:

@@ -15,7 +15,7 @@ from opsbus.errors import NoSolutionError
 from opsbus.grid.findings import BadPoint
 from opsbus.grid.injections import has_load, split_injection
 from opsbus.grid.network import Network, OperatingPoint
-from opsbus.grid.topology import Topology, find_topology
+from opsbus.grid.topology import Topology, recent_topology
 
 FALSE_ALARMS = 0.005  # the share of clean frames that may lose a good point
 MOST_BAD, MOST_BREAKERS = 30, 5
@@ -104,7 +104,6 @@ class _Estimation:
             tap_ratio=position("branch.tap", prior.tap_ratio),
         )
         self.iterations = 0
-        self._topologies: dict[bytes, Topology] = {}
 
     def run(self) -> Estimate:
         bad: list[BadPoint] = []
@@ -132,9 +131,7 @@ class _Estimation:
 
     def _attempt(self, prior: OperatingPoint, start: OperatingPoint) -> _Attempt:
         """If least squares fails from `start` and from a cold start, a rough but robust fit."""
-        if prior.switching not in self._topologies:
-            self._topologies[prior.switching] = find_topology(self.network, prior)
-        topology = self._topologies[prior.switching]
+        topology = recent_topology(self.network, prior)
         fitter = Fitter(self.equations, topology, prior, self.values, self.sigma)
         unobservable, energised = fitter.seen.unobservable, int(topology.energised.sum())
         if not energised or (2 * unobservable.sum() > energised and not self.may_fill_most):
