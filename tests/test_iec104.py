@@ -205,6 +205,13 @@ async def test_advice_goes_through_the_bridge_to_the_plant_and_shows_in_telemetr
         await centre.shows({"gen.1.p": approx(p_mw)})
 
 
+async def test_an_interrogation_of_a_large_grid_is_whole(data):
+    case, port = str(data / "matpower" / "case1354pegase.m"), free_port()
+    async with control_centre(case) as centre, simulator(port, case=case), bridge(centre, port):
+        tags = set(PointTable.usual(centre.network, Accuracy()).tags)
+        await eventually(lambda: centre.latest().keys() == tags)
+
+
 async def test_a_collapsed_grid_turns_invalid(centre, table, tmp_path):
     port, flags = free_port(), ("--points", table)
     async with simulator(port, *flags) as plant, bridge(centre, port, *flags, "--send-setpoints"):

@@ -19,6 +19,9 @@ from opsbus_services.iec104.orders import Orders
 
 HOST, COMMON_ADDRESS = "127.0.0.1", 1
 LARGEST_FLOAT = float(np.finfo(np.float32).max)
+# c104 queues 100 messages for a master, of 30 floats each, and silently drops any more.
+QUEUED_MESSAGES, POINTS_PER_MESSAGE = 100, 30
+BURST_POINTS, BURST_S = 600, 0.03
 
 
 class Scan(Protocol):
@@ -40,7 +43,7 @@ class Outstation:
         self._is_switch = table.points.of_kinds(*SWITCHES)[table.slots]
         self._reported = np.full(len(table.tags), np.nan)  # NaN where it is invalid
         self._orders = Orders(table.points.network)
-        self._silence: asyncio.TimerHandle | None = None
+        self._silence: asyncio.Task[None] | None = None
         self._server = c104.Server(HOST, port)
         station = self._server.add_station(COMMON_ADDRESS)
         assert station
@@ -50,6 +53,9 @@ class Outstation:
             kind = c104.Type.M_DP_NA_1 if self._is_switch[row] else c104.Type.M_ME_NC_1
             self._points[row] = self._add(address, kind)
             self._points[row].info = self._information(row, np.nan)
+        if (messages := len(self._points) // POINTS_PER_MESSAGE) >= QUEUED_MESSAGES:
+            # c104 answers an interrogation all at once, so the window must hold it.
+            self._server.protocol_parameters.send_window_size = min(2 * messages, 2**15 - 1)
 
     @asynccontextmanager
     async def serving(self) -> AsyncIterator[None]:
@@ -71,28 +77,35 @@ class Outstation:
         self._orders.observe(truth.point)
         values = np.full(len(self._reported), np.nan)
         values[frame.rows] = frame.values
-        self._show(np.where(abs(values) <= LARGEST_FLOAT, values, np.nan))
         if self._silence:
             self._silence.cancel()
-        self._silence = asyncio.get_running_loop().call_later(
-            self.silence_s, self._show, np.full(len(values), np.nan)
-        )
+        values[abs(values) > LARGEST_FLOAT] = np.nan
+        await self._show(values.astype(np.float32).astype(float))  # a finer change would not show
+        self._silence = asyncio.create_task(self._fall_silent())
 
     def take_orders(self) -> list[UnitSetpoint]:
         return self._orders.take()
 
-    def _show(self, values: Floats) -> None:
+    async def _fall_silent(self) -> None:
+        await asyncio.sleep(self.silence_s)
+        await self._show(np.full(len(self._reported), np.nan))
+
+    async def _show(self, values: Floats) -> None:
         for row, point in self._points.items():
             point.info = self._information(row, values[row])
         changed = abs(values - self._reported) > self._deadband
         changed |= np.isnan(values) != np.isnan(self._reported)
-        self._reported = np.where(changed, values, self._reported)
         changed &= self.table.address > 0
         # Switches go first, so that no flow is judged by the topology from before it.
-        for rows in (changed & self._is_switch, changed & ~self._is_switch):
-            if rows.any() and self._server.has_active_connections:
-                points = [self._points[row] for row in np.flatnonzero(rows).tolist()]
-                self._server.transmit_batch(c104.Batch(c104.Cot.SPONTANEOUS, points))
+        for kind in (self._is_switch, ~self._is_switch):
+            rows = np.flatnonzero(changed & kind)
+            for start in range(0, len(rows), BURST_POINTS):
+                burst = rows[start : start + BURST_POINTS]
+                self._reported[burst] = values[burst]
+                if self._server.has_active_connections:
+                    points = [self._points[row] for row in burst.tolist()]
+                    self._server.transmit_batch(c104.Batch(c104.Cot.SPONTANEOUS, points))
+                    await asyncio.sleep(BURST_S * len(burst) / BURST_POINTS)
 
     def _information(self, row: int, value: float) -> c104.Information:
         if np.isnan(value):
