@@ -124,9 +124,11 @@ def test_an_unobservable_grid_exits_with_one_and_names_the_buses(tmp_path):
 WIDE = "Timestamp,bus.1.vm,CB 1\n2020-07-20 00:00:02,Bad Input,open\n2020-07-20T00:00:00Z,1.02,\n"
 LONG = "time;tag;value;quality\n1595203200;bus.1.vm;1,02;good\n"
 LONG += "1595203202;bus.1.vm;0;bad\n1595203202;CB 1;0;\n"
+AMERICAN = "time,bus.1.vm,CB 1\n7/20/2020 12:00:00 AM,1.02,\n7/20/2020 12:00:02 AM,#N/A,0\n"
+GERMAN = "time;bus.1.vm;CB 1\n20.07.2020 00:00;1,02;\n20.07.2020 00:00:02;Bad;off\n"
 
 
-@pytest.mark.parametrize("content", [WIDE, LONG])
+@pytest.mark.parametrize("content", [WIDE, LONG, AMERICAN, GERMAN])
 def test_a_historians_export(tmp_path, content):
     (tmp_path / "export.csv").write_text(content)
     assert [msgpack.unpackb(entry.data) for entry in read_entries(tmp_path / "export.csv")[1]] == [
@@ -135,9 +137,17 @@ def test_a_historians_export(tmp_path, content):
     ]
 
 
-def test_a_date_that_could_be_either_way_round_is_refused(tmp_path):
-    (tmp_path / "export.csv").write_text("time,bus.1.vm\n01/02/2024 10:00,1\n")
-    with pytest.raises(opsbus.InputError, match=r"line 2: .*a date like"):
+@pytest.mark.parametrize(
+    ("row", "cause"),
+    [
+        ("01/02/2024 10:00,1", "day or month"),
+        ("46103.58333,1", "day number"),
+        ("5,(6.5)", "not a number"),
+    ],
+)
+def test_what_could_be_misread_is_refused(tmp_path, row, cause):
+    (tmp_path / "export.csv").write_text(f"time,bus.1.p\n{row}\n")
+    with pytest.raises(opsbus.InputError, match=f"line 2: .*{cause}"):
         read_entries(tmp_path / "export.csv")
 
 

@@ -1,6 +1,7 @@
 """The `opsbus` command."""
 
 import gc
+import io
 import os
 import sys
 from importlib.metadata import version
@@ -8,7 +9,22 @@ from typing import Annotated
 
 import typer
 
-from opsbus.cli import demo, n1, opf, pf, redispatch, run, simulate, up, watch
+from opsbus.cli import (
+    demo,
+    estimate,
+    iec104,
+    n1,
+    opf,
+    pf,
+    points,
+    record,
+    redispatch,
+    replay,
+    run,
+    simulate,
+    up,
+    watch,
+)
 from opsbus.cli.terminal import complain, show_log
 from opsbus.errors import InputError, NoSolutionError, ServiceError
 
@@ -21,7 +37,8 @@ app = typer.Typer(
 )
 for panel, commands in {
     "Live": (demo.demo, up.up, run.run, simulate.simulate, watch.watch),
-    "Studies": (pf.pf, n1.n1, opf.opf, redispatch.redispatch),
+    "Data": (iec104.iec104, points.points, record.record, replay.replay),
+    "Studies": (pf.pf, estimate.estimate, n1.n1, opf.opf, redispatch.redispatch),
 }.items():
     for command in commands:
         app.command(rich_help_panel=panel)(command)
@@ -47,6 +64,8 @@ def main() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     # Importing the solvers makes many objects and no garbage; collecting would add a third.
     gc.set_threshold(100_000)
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a name must not crash a terminal that lacks it
+        sys.stdout.reconfigure(errors="replace")
     try:
         app(prog_name="opsbus")
     except (InputError, NoSolutionError, ServiceError) as error:

@@ -1,3 +1,4 @@
+import sys
 from pathlib import Path
 from typing import Annotated
 
@@ -30,4 +31,4 @@ def points(
     if output:
         write_table(output, HEADER, rows)
     else:
-        print(csv_text(HEADER, rows), end="")
+        sys.stdout.buffer.write(csv_text(HEADER, rows).encode())

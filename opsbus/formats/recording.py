@@ -13,7 +13,7 @@ from typing import BinaryIO, TypeVar
 import msgspec
 
 from opsbus.errors import InputError
-from opsbus.formats.tables import Row, Table, read_table
+from opsbus.formats.tables import TIME, Row, Table, read_table
 
 MAGIC, FORMAT = b"opsbus recording\n", 1
 LARGEST_RECORD = 65 * 2**20  # a NATS server carries no more
@@ -82,7 +82,7 @@ def _decoded(path: Path, record: bytes, kind: type[Record]) -> Record:
 
 def _from_historian(path: Path) -> list[Entry]:
     """Wide, with a column for each tag; or long, with the columns tag and value."""
-    table = read_table(path, "time|timestamp|date|datetime")
+    table = read_table(path, TIME)
     samples = sorted(_samples(table), key=lambda sample: sample[0])
     entries = []
     for time, group in groupby(samples, key=lambda sample: sample[0]):
@@ -103,7 +103,7 @@ def _samples(table: Table) -> Iterator[tuple[float, str, float | None]]:
         None,
     )
     for row in table:
-        time = row.time("time")
+        time = row.time()
         if tag and "value" in table.columns:
             yield time, row.text(tag), _value(row, "value") if _is_good(row) else None
         else:
@@ -114,7 +114,7 @@ def _samples(table: Table) -> Iterator[tuple[float, str, float | None]]:
 def _value(row: Row, column: str) -> float | None:
     """A historian writes words such as "Bad Input" in place of a value that it lacks."""
     text = row.text(column).lower()
-    return row.number(column) if text.lstrip("+-\u2212.,")[:1].isdigit() else _WORDS.get(text)
+    return row.number(column) if any(map(str.isdigit, text.lstrip("#")[:3])) else _WORDS.get(text)
 
 
 def _is_good(row: Row) -> bool:

@@ -6,13 +6,15 @@ import re
 import zipfile
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from datetime import UTC, datetime
+from functools import cached_property
 from itertools import islice
 from pathlib import Path
 
 from opsbus.errors import InputError
 from opsbus.formats.text import MAX_FILE_BYTES, located, read_text, write_text
+from opsbus.formats.times import date_forms, parse_time
 
+TIME = "time|timestamp|date|datetime"  # for `read_table`
 HEADER_WITHIN = 20  # rows; those above it are titles
 _FORMULA = re.compile(r"'*[=+\-@]")
 
@@ -45,19 +47,11 @@ class Row:
         except ValueError:
             raise self.error(f"{column} {text[:40]!r} is not a number") from None
 
-    def time(self, column: str) -> float:
-        """Unix seconds. A date without a zone is taken as UTC."""
-        text = self.text(column)
-        if re.fullmatch(r"[\d]+([.,]\d+)?", text):
-            return self.number(column)
+    def time(self) -> float:
         try:
-            moment = datetime.fromisoformat(re.sub(r"^(\d{4})[/.](\d\d)[/.]", r"\1-\2-", text))
-        except ValueError:
-            cause = (
-                f"{column} {text[:40]!r} is neither Unix seconds nor a date like 2020-07-20 14:30"
-            )
-            raise self.error(cause) from None
-        return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
+            return parse_time(self.text("time"), self.table.date_forms)
+        except ValueError as error:
+            raise self.error(f"{self.text('time')[:40]!r} {error}") from None
 
 
 @dataclass(frozen=True)
@@ -67,6 +61,10 @@ class Table:
     columns: dict[str, int]  # by heading, in lower case and with _ for spaces
     decimal_comma: bool
     _rows: list[tuple[int, list[str]]]
+
+    @cached_property
+    def date_forms(self) -> list[str]:
+        return date_forms(row.text("time") for row in self)
 
     def __iter__(self) -> Iterator[Row]:
         return (Row(self, line, cells) for line, cells in self._rows)

@@ -62,7 +62,7 @@ class Equations:
         strength = np.random.default_rng(0).integers(1, PRIME, len(in_service)) * in_service
         ends = np.tile(strength, 2)
         parts = np.concatenate([ends, -ends, np.zeros(buses), np.ones(buses)])
-        return np.append(parts, self.sums @ parts).astype(np.int64)
+        return np.append(parts, np.asarray(self.sums @ parts)).astype(np.int64)
 
 
 @lru_cache(maxsize=4)

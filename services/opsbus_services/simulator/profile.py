@@ -8,7 +8,7 @@ import numpy as np
 
 from opsbus.arrays import Floats, Ints
 from opsbus.errors import InputError
-from opsbus.formats.tables import read_table
+from opsbus.formats.tables import TIME, read_table
 from opsbus.grid.network import Network
 
 
@@ -29,12 +29,12 @@ class Profile:
 
 def read_profile(path: Path, network: Network) -> Profile:
     """A column such as `area2_mw` drives that area. Other buses follow the sum of all columns."""
-    table = read_table(path, "time|timestamp|date|datetime")
+    table = read_table(path, TIME)
     names = [name for name in table.columns if name != "time"]
     times: list[float] = []
     demands = []
     for row in table:
-        times.append(row.time("time"))
+        times.append(row.time())
         demands.append([row.number(name) for name in names])
         if len(times) > 1 and times[-1] <= times[-2]:
             raise row.error("this time is not after the one before it")
