@@ -4,7 +4,7 @@ from typing import Annotated, Literal
 from typer import Option
 
 from opsbus.cli.options import Case, Config, Grid, Nats, NoQLimits, PointsFile
-from opsbus.cli.terminal import say
+from opsbus.cli.terminal import complain, say
 
 
 def simulate(
@@ -42,7 +42,7 @@ def simulate(
 ) -> None:
     """Play a SCADA system: stream a grid's measurements, and follow accepted advice."""
     from opsbus.bus.connection import connect, without_secrets
-    from opsbus.cli.live import read_model, run_until_interrupted
+    from opsbus.cli.live import read_model, run_until_interrupted, running_model
     from opsbus.cli.messages import announce
     from opsbus.errors import InputError
     from opsbus.formats.point_table import load_point_table
@@ -80,6 +80,8 @@ def simulate(
 
     async def stream() -> None:
         async with connect(settings.url, settings.grid) as bus:
+            if (model := await running_model(bus)) and model.network.id != network.id:
+                complain(f"the services run another model, {model.network.name}", "warning")
             link = BusLink(bus, table, as_state=publish == "state")
             await link.start()
             where = f"opsbus.{settings.grid}.{publish} at {without_secrets(settings.url)}"
