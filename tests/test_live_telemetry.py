@@ -1,8 +1,10 @@
 """Raw measurements end to end: the estimator, HTTP inputs, recording and replay."""
 
 import asyncio
+import os
 import re
 import shlex
+import shutil
 import subprocess
 import sys
 import time
@@ -159,6 +161,7 @@ async def test_silent_meters_raise_stale_and_withdraw_advice(tmp_path):
         await eventually(lambda: grid.all("setpoint")[-1]["status"] == "withdrawn")
 
 
+@pytest.mark.skipif(not (shutil.which("curl") or os.environ.get("CI")), reason="needs curl")
 async def test_the_examples_in_connect_your_simulator(tmp_path, monkeypatch):
     """Each block is saved under the name that precedes it, or else run."""
     page = (grids.ROOT / "docs/connect.md").read_text()
