@@ -12,6 +12,7 @@ from nats.js.errors import NotFoundError, ServiceUnavailableError
 
 from opsbus.bus.codec import encode
 from opsbus.bus.connection import Bus, cancellable
+from opsbus.bus.model import Model, unpack
 from opsbus.bus.outputs import Alarm, Output, Switching
 from opsbus.bus.topics import EVENTS, LATEST, OUTPUTS, TOPIC_OF, subject
 from opsbus.errors import InputError
@@ -113,9 +114,8 @@ class Storage:
         await (await self._jetstream.object_store(self._name("models"))).put("running", packed)
 
     @cancellable
-    async def get_model(self) -> bytes | None:
+    async def get_model(self) -> Model | None:
         with suppress(NotFoundError):
-            return (
-                await (await self._jetstream.object_store(self._name("models"))).get("running")
-            ).data
+            stored = await (await self._jetstream.object_store(self._name("models"))).get("running")
+            return unpack(stored.data) if stored.data else None
         return None

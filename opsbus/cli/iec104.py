@@ -3,7 +3,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 from opsbus.cli.options import Config, Grid, Nats, PointsFile
-from opsbus.cli.terminal import complain, counted, say
+from opsbus.cli.terminal import counted, say
 
 
 def iec104(
@@ -35,6 +35,7 @@ def iec104(
     from opsbus.cli.live import run_until_interrupted, running_model
     from opsbus.cli.messages import announce
     from opsbus.formats.point_table import load_point_table
+    from opsbus.runtime.host import wait_for_model
     from opsbus.runtime.settings import load_settings
     from opsbus_services.iec104.addresses import monitored_rows, resolve
     from opsbus_services.iec104.bridge import Bridge
@@ -49,14 +50,7 @@ def iec104(
 
     async def carry() -> None:
         async with connect(settings.url, settings.grid) as bus:
-            if not (model := await running_model(bus)):
-                complain(
-                    "waiting for a model on the bus, from `opsbus up` or `opsbus run --case`",
-                    "note",
-                )
-            while not model:
-                await asyncio.sleep(0.2)
-                model = await running_model(bus)
+            model = await wait_for_model(lambda: running_model(bus))
             table = load_point_table(settings.points, model.network, settings.accuracy)
             count = counted(len(monitored_rows(table)), "point")
             master = Master(host, port, common_address)

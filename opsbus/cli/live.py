@@ -7,7 +7,7 @@ from contextlib import suppress
 from typing import Any
 
 from opsbus.bus.connection import TROUBLE, Bus, without_secrets
-from opsbus.bus.model import Model, unpack
+from opsbus.bus.model import Model
 from opsbus.bus.storage import Storage
 from opsbus.cli.messages import Printer
 from opsbus.cli.terminal import complain, counted, plain, say
@@ -48,7 +48,7 @@ def read_model(case: str, settings: Settings) -> Model:
 
 async def running_model(bus: Bus) -> Model | None:
     with suppress(*TROUBLE):  # a server without JetStream
-        return unpack(packed) if (packed := await Storage(bus).get_model()) else None
+        return await Storage(bus).get_model()
     return None
 
 

@@ -50,10 +50,8 @@ async def _watch(settings: "Settings", topics: list[str], *, as_json: bool) -> N
             await bus.subscribe(OUTPUTS[topic], arrived.put)
         if not (model := await running_model(bus)):
             complain(f"no service has run for the grid {settings.grid!r} on this bus yet", "note")
-        printer, stored = (
-            Printer(bus, model.network if model else None),
-            await storage.current(topics) if model else [],
-        )
+        printer = Printer(bus, model.network if model else None)
+        stored = await storage.current(topics) if model else []
         while message := stored.pop(0) if stored else await arrived.get():
             if as_json:
                 print_json({"topic": TOPIC_OF[type(message)]} | msgspec.structs.asdict(message))

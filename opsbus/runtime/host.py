@@ -3,14 +3,14 @@
 import asyncio
 import logging
 import sys
-from collections.abc import AsyncIterator, Sequence
+from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
 from contextlib import AsyncExitStack, asynccontextmanager, suppress
 from dataclasses import dataclass
 from importlib.metadata import entry_points
 
 from opsbus.analysis.warm_up import kernels_are_cached
 from opsbus.bus.connection import TROUBLE, Bus, connect
-from opsbus.bus.model import Model, pack, unpack
+from opsbus.bus.model import Model, pack
 from opsbus.bus.server import Server, embedded_server
 from opsbus.bus.storage import Storage
 from opsbus.errors import InputError, ServiceError
@@ -61,7 +61,7 @@ async def hosting(
         await storage.create()
         if model:
             await storage.put_model(pack(model))
-        model = model or await _wait_for_model(storage)
+        model = model or await wait_for_model(storage.get_model)
 
         await _compile_once(model)
         context = Context(settings, model.network, model.criteria, bus, metrics)
@@ -82,13 +82,13 @@ async def hosting(
             ready = False
 
 
-async def _wait_for_model(storage: Storage) -> Model:
-    if not (packed := await storage.get_model()):
+async def wait_for_model(look: Callable[[], Awaitable[Model | None]]) -> Model:
+    if not (model := await look()):
         log.warning("waiting for a model on the bus, from `opsbus up` or `opsbus run --case`")
-    while not packed:
+    while not model:
         await asyncio.sleep(0.2)
-        packed = await storage.get_model()
-    return unpack(packed)
+        model = await look()
+    return model
 
 
 async def _compile_once(model: Model) -> None:

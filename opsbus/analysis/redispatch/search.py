@@ -61,7 +61,7 @@ class Search:
         self.targets = Targets(normal.tightened(margins), after.tightened(margins), _NONE, _NONE)
         self.chosen = _NONE  # the keys that have cuts
         self.violated_at_start: set[str] = set()
-        self.rounds, self.reach, self.deadline = 0, 1.0, math.inf
+        self.reach, self.deadline = 1.0, math.inf
 
     def evaluate(self, flow: PowerFlow, numbers: Ints) -> Trial:
         criteria = replace(self.criteria, outages=tuple(self.outages[k] for k in numbers.tolist()))
@@ -95,10 +95,9 @@ class Search:
         if (outages == INTACT).any():
             with suppress(NoSolutionError):
                 flow = self._step(trial, [], reach=1)
-        stays = Limits.normal(flow.network).violated(elements, flow.monitored[elements])
-        was_violated = Limits.normal(flow.network).violated(
-            elements, trial.flow.monitored[elements]
-        )
+        normal = Limits.normal(flow.network)
+        stays = normal.violated(elements, flow.monitored[elements])
+        was_violated = normal.violated(elements, trial.flow.monitored[elements])
         return trial.passed.compress((outages != INTACT) | stays | ~was_violated)
 
     def _settle(self, start: Trial, beyond_reach: Ints, *, rescue: bool) -> Trial:
@@ -129,7 +128,6 @@ class Search:
         """A worse trial is still the next start: its linearisation corrects the last step."""
         best, idle_rounds = trial, 0
         for _ in range(ROUNDS_LARGE if self.is_large else ROUNDS_SMALL):
-            self.rounds += 1
             following = self._round(trial, trial.diverged if rescue else _NONE)
             if following is None or len(following.diverged) > len(best.diverged):
                 trial, self.reach = best, self.reach / 4

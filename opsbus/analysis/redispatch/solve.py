@@ -28,7 +28,6 @@ class Redispatch:
     present: OperatingPoint
     before: Assessment  # of the present dispatch for `moves`, of the cheapest for `cost`
     after: Assessment
-    rounds: int
 
     @property
     def cost(self) -> float | None:
@@ -105,4 +104,4 @@ def solve_redispatch(
         raise InputError(f"unknown objective {objective!r}; use moves or cost")
     first = search.evaluate(start, search.everything)
     best = first if first.assessment.secure else search.run(first)
-    return Redispatch(present, first.assessment, best.assessment, search.rounds)
+    return Redispatch(present, first.assessment, best.assessment)

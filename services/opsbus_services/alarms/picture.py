@@ -41,9 +41,8 @@ class Picture:
     estimate: EstimateResult | None = None
     heartbeats: dict[str, Heartbeat] = field(default_factory=dict)
     heard_at: dict[str, float] = field(default_factory=dict)
-    violated_at: dict[str, float] = field(
-        default_factory=dict
-    )  # by element: the last input that did
+    # By element: when the last input arrived that violated its limit.
+    violated_at: dict[str, float] = field(default_factory=dict)
     unassessed_since: float | None = None  # when the oldest power flow without a verdict came
 
     def take(self, message: Output, now: float) -> None:
@@ -81,7 +80,7 @@ class Picture:
             )
         if not (flow and flow.converged):
             return
-        if flow.state_error_pu > MOST_STATE_ERROR_PU:
+        if _misses_its_state(flow):
             text = (
                 f"the model misses the last state's voltages by {flow.state_error_pu:.3f} pu, "
                 "so its results are in doubt; is a branch's status wrong?"
@@ -203,7 +202,7 @@ class Picture:
             )
         if not (flow and flow.converged) or flow.violation_count > len(flow.violations):
             return False
-        if flow.state_error_pu > MOST_STATE_ERROR_PU:
+        if _misses_its_state(flow):
             return alarm.id == "diverged.grid"
         if alarm.element in (GRID, "state") and not alarm.contingency:
             return True
@@ -250,7 +249,11 @@ class Picture:
             return "unknown"
         if not verdict.secure:
             return "alert"
-        return "unknown" if flow.state_error_pu > MOST_STATE_ERROR_PU else "normal"
+        return "unknown" if _misses_its_state(flow) else "normal"
+
+
+def _misses_its_state(flow: PowerFlowResult) -> bool:
+    return flow.state_error_pu > MOST_STATE_ERROR_PU
 
 
 def _caused(cause: Output, alarm: Alarm) -> Alarm:

@@ -81,20 +81,16 @@ class Scan:
         has_units = network.at_buses(network.point.gen_online) > 0
         holds = has_units & (network.buses.kind != BusKind.LOAD)
         is_slack, unchanged = network.buses.kind == BusKind.SLACK, self._is_position.copy()
-        unchanged[span["bus.p"]], unchanged[span["gen.p"]] = (
-            ~is_slack,
-            ~is_slack[network.generators.bus],
-        )
+        unchanged[span["bus.p"]] = ~is_slack
+        unchanged[span["gen.p"]] = ~is_slack[network.generators.bus]
         unchanged[span["bus.q"]], unchanged[span["bus.vm"]] = ~holds, holds
         return unchanged
 
     def _note_switching(self, changed: Ints, now: float) -> None:
         span, unit_bus = self.points.span, self.points.network.generators.bus
         settling = now - self._switched_at < SETTLE_S
-        self._outlasting, self._switched_at = (
-            (self._outlasting if settling else self._outlasts).copy(),
-            now,
-        )
+        self._outlasting = (self._outlasting if settling else self._outlasts).copy()
+        self._switched_at = now
         units = changed[changed >= span["gen.online"].start] - span["gen.online"].start
         for kind in ("bus.p", "bus.vm"):
             self._outlasting[span[kind].start + unit_bus[units]] = False

@@ -46,11 +46,9 @@ class EstimatorService(Solver[Output]):
         counts, names = self.scan.merge(frame, now)
         for reason, count in counts.items():
             self.metrics.count_dropped_points(reason, count)
-        self.dropped, self.dropped_names, self.feed = (
-            self.dropped + counts,
-            names or self.dropped_names,
-            frame.source,
-        )
+        self.dropped += counts
+        self.dropped_names = names or self.dropped_names
+        self.feed = frame.source
 
     async def work(self, job: Output) -> None:
         cause, (values, settling) = self.intake.newest, self.scan.snapshot(time.time())

@@ -28,10 +28,10 @@ UPDATES: dict[type[Input], Callable[[LiveGrid, Any], LiveGrid]] = {
 
 class PowerFlowService(Solver[Output]):
     name = "powerflow"
+    grid: LiveGrid  # made in `start`, from the stored switching
 
     def __init__(self, context: Context) -> None:
         super().__init__(context)
-        self.grid = LiveGrid.at(find_topology(self.network, self.network.point), self.network.point)
         self.intake = Intake(self)
         self.unobservable: list[int] = []
         self.last_state: LiveGrid | None = None
