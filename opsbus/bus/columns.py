@@ -8,7 +8,8 @@ import numpy as np
 from opsbus.analysis.powerflow.solve import PowerFlow
 from opsbus.arrays import Bools, replaced
 from opsbus.bus.outputs import MOST_LISTED, PowerFlowResult, Switching
-from opsbus.grid.network import Network, OperatingPoint, digest
+from opsbus.grid.columns import digest
+from opsbus.grid.network import Network, OperatingPoint
 
 
 def grid_columns(flow: PowerFlow) -> dict[str, Any]:

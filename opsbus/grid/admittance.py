@@ -3,7 +3,7 @@
     I_from = ff·V_from + ft·V_to        ff = (y + jb/2) / |t|²    ft = -y / conj(t)
     I_to   = tf·V_from + tt·V_to        tf = -y / t               tt = y + jb/2
 
-with y = 1 / (r + jx) and t = ratio·exp(j·shift).
+with y = 1 / (r + jx) and t = ratio·exp(j·shift). A shunt at an end adds to ff or to tt.
 """
 
 from typing import NamedTuple
@@ -36,7 +36,11 @@ def branch_admittances(branches: Branches, tap_ratio: Floats, in_service: Bools)
     series = series_admittance(branches) * in_service
     own = series + 0.5j * branches.b * in_service
     tap = tap_ratio * np.exp(1j * branches.shift)
-    return Admittances(own / tap_ratio**2, -series / tap.conj(), -series / tap, own)
+    at_from = (branches.from_g + 1j * branches.from_b) * in_service
+    at_to = (branches.to_g + 1j * branches.to_b) * in_service
+    return Admittances(
+        own / tap_ratio**2 + at_from, -series / tap.conj(), -series / tap, own + at_to
+    )
 
 
 def branch_flows(branches: Branches, y: Admittances, voltage: Complexes) -> Complexes:

@@ -4,9 +4,8 @@ Elements refer to buses by position, from 0. Users see a bus's `id`, and for a b
 generator its position plus one.
 """
 
-import hashlib
 import re
-from dataclasses import dataclass, fields, is_dataclass
+from dataclasses import dataclass
 from enum import IntEnum
 from functools import cached_property
 
@@ -14,7 +13,9 @@ import numpy as np
 
 from opsbus.arrays import Bools, Complexes, Floats, Ints
 from opsbus.errors import InputError
+from opsbus.grid.columns import Columns, digest, optional
 from opsbus.grid.costs import Cost
+from opsbus.grid.devices import SwitchedShunt, TapChanger
 
 
 class BusKind(IntEnum):
@@ -22,15 +23,6 @@ class BusKind(IntEnum):
     VOLTAGE_CONTROLLED = 2
     SLACK = 3
     ISOLATED = 4
-
-
-class Columns:
-    """Base of the tables. It locks their arrays, because caches and workers share them."""
-
-    def __post_init__(self) -> None:
-        for column in vars(self).values():
-            if isinstance(column, np.ndarray):
-                column.flags.writeable = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +37,16 @@ class Buses(Columns):
     area: Floats
     zone: Floats
     name: tuple[str, ...]  # empty when the file has no names
+    # The parts of the file's load, at 1 pu, that draw constant current and constant admittance.
+    current_p: Floats = optional(0.0)
+    current_q: Floats = optional(0.0)
+    admittance_p: Floats = optional(0.0)
+    admittance_q: Floats = optional(0.0)
+    link_p: Floats = optional(0.0)  # what DC links and FACTS devices inject
+    link_q: Floats = optional(0.0)
+    remote_bus: Ints = optional(-1)  # the bus whose voltage its units hold, if not their own
+    q_share: Floats = optional(1.0)  # its weight among the buses that hold the same voltage
+    is_star: Bools = optional(False)  # the middle of a three-winding transformer
 
     def __len__(self) -> int:
         return len(self.id)
@@ -72,6 +74,10 @@ class Generators(Columns):
     unused_columns: Floats  # MATPOWER's PC1 to APF, kept so that a written case loses nothing
     p_cost: tuple[Cost, ...]  # empty when the file has no costs
     q_cost: tuple[Cost, ...]
+    name: tuple[str, ...] = ()  # tells the units on a bus apart; empty when the file has none
+    source_r: Floats = optional(0.0)  # the machine's impedance, on its own base
+    source_x: Floats = optional(0.0)
+    is_held: Bools = optional(False)  # no dispatch may move its active output
 
     def __len__(self) -> int:
         return len(self.bus)
@@ -91,6 +97,13 @@ class Branches(Columns):
     rate_c: Floats
     angle_min: Floats  # infinite where there is no limit
     angle_max: Floats
+    circuit: tuple[str, ...] = ()  # empty when the file has no circuit ids
+    name: tuple[str, ...] = ()
+    # Reactors and magnetising branches, which go out of service with the branch.
+    from_g: Floats = optional(0.0)
+    from_b: Floats = optional(0.0)
+    to_g: Floats = optional(0.0)
+    to_b: Floats = optional(0.0)
 
     def __len__(self) -> int:
         return len(self.from_bus)
@@ -100,16 +113,17 @@ class Branches(Columns):
 class OperatingPoint(Columns):
     """Everything that changes while the grid runs."""
 
-    load_p: Floats
+    load_p: Floats  # at 1 pu; see `loads`
     load_q: Floats
     vm: Floats  # a solution, or else a starting guess
     va: Floats
     gen_p: Floats
     gen_q: Floats
-    gen_vm: Floats  # voltage set-points
+    gen_vm: Floats  # set-points, for the bus that each unit holds
     gen_online: Bools
     branch_closed: Bools
     tap_ratio: Floats
+    shunt_change: Floats = optional(0.0)  # by bus: the susceptance switched in since the file
 
     @property
     def voltage(self) -> Complexes:
@@ -133,11 +147,23 @@ class Network:
     branches: Branches
     point: OperatingPoint
     notices: tuple[str, ...] = ()  # what the reader ignored or approximated
+    tap_changers: tuple[TapChanger, ...] = ()
+    switched_shunts: tuple[SwitchedShunt, ...] = ()
+    area_names: tuple[tuple[int, str], ...] = ()
+    frequency_hz: float = 60.0
+    file_format: str = "MATPOWER"
 
     @cached_property
     def id(self) -> str:
         """A digest of the contents: the `model` of every message."""
-        return digest(self.base_mva, self.buses, self.generators, self.branches, self.point)
+        tables = self.buses, self.generators, self.branches, self.point
+        return digest(self.base_mva, *tables, *self.tap_changers, *self.switched_shunts)
+
+    @cached_property
+    def has_varying_loads(self) -> bool:
+        buses = self.buses
+        parts = buses.current_p, buses.current_q, buses.admittance_p, buses.admittance_q
+        return bool(np.any(parts))
 
     def at_buses(self, per_generator: Floats | Bools) -> Floats:
         """The sum at each bus of a quantity that each generator has."""
@@ -154,15 +180,29 @@ class Network:
         return kind, int(number) - 1
 
     def branch_between(self, name: str) -> int:
-        """The position of `4-6`, or of `4-6-2`: the second such circuit in the file."""
-        if not (match := re.fullmatch(r"(\d{1,15})-(\d{1,15})(?:-(\d{1,6}))?", name)):
+        """The position of `4-6`, or of `4-6-2`: circuit 2 between those buses.
+
+        Where the file has no circuit ids, that is the second such branch in it.
+        """
+        if not (match := re.fullmatch(r"(\d{1,15})-(\d{1,15})(?:-(\S{1,6}))?", name)):
             raise InputError(f"{name!r} is not a branch; write it like 4-6, or 4-6-2")
-        circuits = self._circuits.get(frozenset((int(match[1]), int(match[2]))), [])
-        if len(circuits) > 1 and not match[3]:
-            raise InputError(f"{len(circuits)} circuits join {name}; say which, as in {name}-1")
-        if not 1 <= (circuit := int(match[3] or 1)) <= len(circuits):
-            raise InputError(f"there is no branch {name}")
-        return circuits[circuit - 1]
+        between = self._circuits.get(frozenset((int(match[1]), int(match[2]))), [])
+        ids = self.branches.circuit
+        circuits = [ids[k] if ids else str(place) for place, k in enumerate(between, 1)]
+        if len(between) > 1 and not match[3]:
+            example = f"{name}-{circuits[0]}"
+            raise InputError(f"{len(between)} circuits join {name}; say which, as in {example}")
+        found = [
+            branch
+            for branch, circuit in zip(between, circuits, strict=True)
+            if not match[3] or same_id(circuit, match[3])
+        ]
+        if len(found) > 1:
+            raise InputError(f"two branches are called {name}; write branch.{found[0] + 1} or so")
+        if not found:
+            known = f" (the circuits there: {', '.join(circuits)})" if circuits else ""
+            raise InputError(f"there is no branch {name}{known}")
+        return found[0]
 
     @cached_property
     def _circuits(self) -> dict[frozenset[int], list[int]]:
@@ -181,25 +221,21 @@ class Network:
         kind, _, number = name.partition(".")
         if kind == "bus" and number.isdecimal() and self.buses.name:
             position = self.buses.positions(np.array([int(number)]))[0]
-            return f"{name} ({self.buses.name[position]})" if position >= 0 else name
+            label = self.buses.name[position] if position >= 0 else ""
+            return f"{name} ({label})" if label else name
         try:
             kind, position = self.element(name)
         except InputError:
             return name
+        units, branches = self.generators, self.branches
         if kind == "gen":
-            return f"{name} (bus {self.bus_label(self.generators.bus[position])})"
-        ends = self.branches.from_bus[position], self.branches.to_bus[position]
-        return f"{name} ({' to '.join(map(self.bus_label, ends))})"
+            unit = f", unit {units.name[position]}" if units.name and units.name[position] else ""
+            return f"{name} (bus {self.bus_label(units.bus[position])}{unit})"
+        ends = branches.from_bus[position], branches.to_bus[position]
+        circuit = f", circuit {branches.circuit[position]}" if branches.circuit else ""
+        return f"{name} ({' to '.join(map(self.bus_label, ends))}{circuit})"
 
 
-def digest(*parts: object) -> str:
-    """A short hash of numbers and tables."""
-    hashed = hashlib.sha256()
-    for part in parts:
-        columns = [getattr(part, f.name) for f in fields(part)] if is_dataclass(part) else [part]
-        for column in columns:
-            is_array = isinstance(column, np.ndarray)
-            hashed.update(
-                np.asarray(column, "<f8").tobytes() if is_array else repr(column).encode()
-            )
-    return hashed.hexdigest()[:12]
+def same_id(first: str, second: str) -> bool:
+    """Whether two circuit or machine ids match. Spreadsheets turn `01` into `1`."""
+    return first.strip().upper().lstrip("0") == second.strip().upper().lstrip("0")

@@ -14,8 +14,9 @@ from opsbus.analysis.powerflow.layout import layout_of
 from opsbus.analysis.powerflow.solve import PowerFlow
 from opsbus.analysis.resident import held
 from opsbus.arrays import Ints
+from opsbus.grid.columns import digest
 from opsbus.grid.limits import RATING_TOLERANCE
-from opsbus.grid.network import Network, OperatingPoint, digest
+from opsbus.grid.network import Network, OperatingPoint
 from opsbus.grid.outages import Criteria, Outage, OutageList, list_outages
 from opsbus.grid.topology import Topology
 

@@ -1,0 +1,51 @@
+"""Tables of immutable column arrays, and their digest."""
+
+import hashlib
+from dataclasses import MISSING, field, fields, is_dataclass
+from typing import Any
+
+import numpy as np
+
+
+def optional(fill: float) -> Any:
+    """A column that most formats lack. Left out, it holds `fill` in every row."""
+    return field(default_factory=lambda: np.zeros(0, type(fill)), metadata={"fill": fill})
+
+
+class Columns:
+    """Base of the tables. It locks their arrays, because caches and workers share them."""
+
+    def __post_init__(self) -> None:
+        names = fields(self)  # type: ignore[arg-type]
+        for name in names:
+            column = getattr(self, name.name)
+            if "fill" in name.metadata and not len(column):
+                column = np.full(len(getattr(self, names[0].name)), name.metadata["fill"])
+                object.__setattr__(self, name.name, column)
+            if isinstance(column, np.ndarray):
+                column.flags.writeable = False
+
+
+def digest(*parts: object) -> str:
+    """A short hash of numbers and tables."""
+    hashed = hashlib.sha256()
+    for part in parts:
+        for label, column in _in_use(part) if is_dataclass(part) else [("", part)]:
+            is_array = isinstance(column, np.ndarray)
+            hashed.update(label.encode())
+            hashed.update(
+                np.asarray(column, "<f8").tobytes() if is_array else repr(column).encode()
+            )
+    return hashed.hexdigest()[:12]
+
+
+def _in_use(table: Any) -> list[tuple[str, object]]:
+    """An optional column counts only if it is used, so adding one changes no model's id."""
+    columns: list[tuple[str, object]] = []
+    for name in fields(table):
+        column = getattr(table, name.name)
+        if name.default is MISSING and name.default_factory is MISSING:
+            columns.append(("", column))
+        elif np.any(column != name.metadata.get("fill", name.default)):
+            columns.append((name.name, column))
+    return columns
