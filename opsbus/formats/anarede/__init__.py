@@ -1,0 +1,1 @@
+"""ANAREDE's PWF files. `pwf` is the way in."""

@@ -1,0 +1,123 @@
+"""Two-terminal DC links, as the fixed power that their converters exchange with the AC buses."""
+
+import math
+from collections import defaultdict
+from typing import NamedTuple
+
+from opsbus.formats.anarede.converter import Bridge
+from opsbus.formats.anarede.records import Record
+from opsbus.formats.anarede.tables import Tables
+from opsbus.formats.builder import Bus
+from opsbus.grid.network import BusKind
+
+
+class Terminal(NamedTuple):
+    converter: Record  # DCNV
+    control: Record  # DCCV
+    pole: Record  # DCBA
+    neutral: Record
+    bus: Bus
+
+    @property
+    def sign(self) -> int:
+        """1 for a rectifier, -1 for an inverter."""
+        return 1 if self.converter.text("T") == "R" else -1
+
+
+def add_dc_links(tables: Tables) -> None:
+    case = tables.case
+    links = {record.whole("No"): record for record in tables.keyed("DELO", "No")}
+    conductance: defaultdict[frozenset[int], float] = defaultdict(float)
+    for line in tables.circuits("DCLI"):
+        ohms = line.real("R")
+        conductance[frozenset(map(line.whole, ("De", "Pa")))] += 1 / ohms if ohms > 0 else math.inf
+    terminals = _terminals(tables)
+    for number in links.keys() - terminals.keys():
+        case.note(links[number].line, "a DC link without converters carries no power")
+    for number, ends in terminals.items():
+        link = links.get(number, Record(ends[0].converter.line, {}))
+        if not link.is_on or any(end.bus.kind == BusKind.ISOLATED for end in ends):
+            continue
+        for rectifier, inverter, ohms in _poles(tables, ends, conductance):
+            _add_pole(tables, link, rectifier, inverter, ohms)
+
+
+def _terminals(tables: Tables) -> dict[int, list[Terminal]]:
+    """By the number of their link."""
+    case, found = tables.case, defaultdict(list)
+    dc_buses = {record.whole("No"): record for record in tables.keyed("DCBA", "No")}
+    controls = {record.whole("No"): record for record in tables.keyed("DCCV", "No")}
+    for converter in tables.keyed("DCNV", "No"):
+        tables.require("DCNV", converter, "CA", "CC", "T", "p", "Xc", "Vfs", "Snt")
+        if min(map(converter.real, ("p", "Vfs", "Snt"))) <= 0 or converter.real("Xc") < 0:
+            raise case.error(converter.line, "the converter's p, Xc, Vfs and Snt must be positive")
+        if not (pole := dc_buses.get(converter.whole("CC"))):
+            raise case.error(converter.line, f"DCBA has no DC bus {converter.whole('CC')}")
+        if not (control := controls.get(converter.whole("No"))):
+            raise case.error(converter.line, "DCCV has no control data for this converter")
+        neutral = dc_buses.get(converter.whole("EL"), Record(converter.line, {}))
+        bus = case.bus(converter.line, converter.whole("CA"))
+        found[pole.whole("Elo", 1)].append(Terminal(converter, control, pole, neutral, bus))
+    return found
+
+
+def _poles(
+    tables: Tables, ends: list[Terminal], conductance: dict[frozenset[int], float]
+) -> list[tuple[Terminal, Terminal, float]]:
+    """Each polarity's rectifier and inverter, and the resistance between them."""
+    poles = []
+    for is_negative in (False, True):
+        pair = [end for end in ends if (end.pole.text("P") == "-") == is_negative]
+        if not pair:
+            continue
+        pair.sort(key=lambda end: -end.sign)
+        dc_buses = frozenset(end.pole.whole("No") for end in pair)
+        if [end.sign for end in pair] != [1, -1] or (
+            len(dc_buses) > 1 and dc_buses not in conductance
+        ):
+            cause = "only a pole with one rectifier and one inverter, joined by DCLI, can be read"
+            raise tables.case.error(pair[0].converter.line, cause)
+        poles.append((pair[0], pair[1], 1 / conductance[dc_buses] if len(dc_buses) > 1 else 0.0))
+    if len(poles) == 1:  # in a bipole, next to no current returns through the electrodes
+        rectifier, inverter, ohms = poles[0]
+        return [(rectifier, inverter, ohms + sum(max(e.neutral.real("Rs"), 0) for e in ends))]
+    return poles
+
+
+def _add_pole(
+    tables: Tables, link: Record, rectifier: Terminal, inverter: Terminal, ohms: float
+) -> None:
+    case = tables.case
+    held = inverter if inverter.pole.text("T") == "1" != rectifier.pole.text("T") else rectifier
+    leader = inverter if rectifier.control.text("F") == "F" else rectifier
+    tables.require("DCCV", leader.control, "C", "Vsp")
+    kv, order = abs(held.pole.real("Vd")) or link.real("V"), abs(leader.control.real("Vsp"))
+    if kv <= 0:
+        raise case.error(held.pole.line, "the DC link has no voltage (Vd)")
+    if leader.control.text("C") == "C":
+        current = order / 1000
+    else:  # order = (kv + rise·I)·I, at the leader's own pole
+        rise = 0 if leader is held else leader.sign * ohms
+        current = 2 * order / (kv + math.sqrt(max(kv**2 + 4 * rise * order, 0)))
+    for end in (rectifier, inverter):
+        vd = kv + end.sign * current * (end.converter.real("Rra") + (0 if end is held else ohms))
+        if vd <= kv / 2:
+            raise case.error(leader.control.line, "the DC line cannot carry the order (Vsp)")
+        drawn = complex(end.sign * vd * current, _reactive(tables, end, vd, current))
+        end.bus.link -= drawn / case.base_mva
+    case.note(link.line, "a DC link is a fixed injection of P and Q at each end")
+    if link.text("M") == "H":
+        case.note(link.line, "a DC link in high-Mvar mode is taken to be in normal mode")
+
+
+def _reactive(tables: Tables, end: Terminal, vd: float, current: float) -> float:
+    converter, control = end.converter, end.control
+    if not abs(control.real("Dsp")) < 90:
+        raise tables.case.error(control.line, "the converter's angle (Dsp) must be under 90°")
+    count, kv = converter.whole("p"), converter.real("Vfs")
+    reactance = converter.real("Xc") / 100 * kv**2 / converter.real("Snt")
+    farads, hertz = converter.real("CCC") * 1e-6, converter.real("Fr") or 60
+    capacitor = 1 / (2 * math.pi * hertz * farads) if farads > 0 else 0.0
+    bridge = Bridge(vd / count, current, reactance, capacitor)
+    angle = math.radians(control.real("Dsp"))
+    return count * bridge.reactive(angle) if current else 0.0
