@@ -9,6 +9,7 @@ from opsbus.analysis.powerflow.solve import PowerFlow
 from opsbus.arrays import Bools, replaced
 from opsbus.bus.outputs import MOST_LISTED, PowerFlowResult, Switching
 from opsbus.grid.columns import digest
+from opsbus.grid.loads import drawn_load, with_drawn_load
 from opsbus.grid.network import Network, OperatingPoint
 
 
@@ -28,7 +29,12 @@ def grid_columns(flow: PowerFlow) -> dict[str, Any]:
 def power_flow_columns(flow: PowerFlow) -> dict[str, Any]:
     """The fields of a PowerFlowResult."""
     retapped = flow.point.tap_ratio != flow.network.point.tap_ratio
-    return grid_columns(flow) | _loads_and_switching(flow.network, flow.point, retapped)
+    changes = [change * flow.network.base_mva for change in flow.point.shunt_change]
+    return {
+        **grid_columns(flow),
+        **_loads_and_switching(flow.network, flow.point, retapped),
+        "shunt_change_mvar": changes,
+    }
 
 
 def state_columns(network: Network, point: OperatingPoint) -> dict[str, Any]:
@@ -49,9 +55,16 @@ def _voltages_and_outputs(network: Network, point: OperatingPoint) -> dict[str, 
 
 
 def _loads_and_switching(network: Network, point: OperatingPoint, taps: Bools) -> dict[str, Any]:
+    load = drawn_load(network, point) * network.base_mva
     return {
-        "load_p_mw": (point.load_p * network.base_mva).tolist(),
-        "load_q_mvar": (point.load_q * network.base_mva).tolist(),
+        "load_p_mw": load.real.tolist(),
+        "load_q_mvar": load.imag.tolist(),
+        **_switching(point, taps),
+    }
+
+
+def _switching(point: OperatingPoint, taps: Bools) -> dict[str, Any]:
+    return {
         "open_branches": _ids(~point.branch_closed),
         "offline_generators": _ids(~point.gen_online),
         "tap_branch": _ids(taps),
@@ -61,16 +74,21 @@ def _loads_and_switching(network: Network, point: OperatingPoint, taps: Bools) -
 
 def point_of(network: Network, result: PowerFlowResult) -> OperatingPoint:
     base = network.base_mva
-    return replace(
+    point = replace(
         switched(network, result),
-        load_p=np.array(result.load_p_mw) / base,
-        load_q=np.array(result.load_q_mvar) / base,
         vm=np.array(result.vm_pu),
         va=np.radians(result.va_deg),
         gen_p=np.array(result.gen_p_mw) / base,
         gen_q=np.array(result.gen_q_mvar) / base,
         gen_vm=np.array(result.gen_vm_pu),
+        shunt_change=tuple(change / base for change in result.shunt_change_mvar),
     )
+    loads = np.array(result.load_p_mw) / base, np.array(result.load_q_mvar) / base
+    return with_drawn_load(network, point, *loads)
+
+
+def switching_of(network: Network, point: OperatingPoint) -> Switching:
+    return Switching(**_switching(point, point.tap_ratio != network.point.tap_ratio))
 
 
 def switched(network: Network, known: Switching | PowerFlowResult | None) -> OperatingPoint:

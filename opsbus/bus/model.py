@@ -9,7 +9,7 @@ from opsbus.errors import InputError
 from opsbus.grid.network import Network
 from opsbus.grid.outages import Criteria
 
-FORMAT = 1
+FORMAT = 2  # adds optional columns to 1, which a reader of 1 would silently leave out
 
 
 class Model(msgspec.Struct, frozen=True):

@@ -74,6 +74,9 @@ class PowerFlowResult(GridResult, kw_only=True):
     offline_generators: list[int] = []
     tap_branch: Annotated[list[int], Meta(description="Those whose tap is not the model's")] = []
     tap_ratio: list[float] = []
+    shunt_change_mvar: Annotated[
+        list[float], Meta(description="By switched shunt, at 1 pu; empty while none has moved")
+    ] = []
 
 
 class OpfResult(GridResult, kw_only=True):

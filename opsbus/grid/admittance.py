@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from opsbus.arrays import Bools, Complexes, Floats
-from opsbus.grid.network import Branches, Network
+from opsbus.grid.network import Branches
 
 # A smaller impedance would put rounding noise above the power flow's tolerance.
 LEAST_IMPEDANCE = 1e-6
@@ -43,6 +43,14 @@ def branch_admittances(branches: Branches, tap_ratio: Floats, in_service: Bools)
     )
 
 
+def by_ratio(
+    branches: Branches, y: Admittances, tap_ratio: Floats, in_service: Bools
+) -> Admittances:
+    """The derivatives of the admittances by each branch's own ratio."""
+    behind_tap = y.ff - (branches.from_g + 1j * branches.from_b) * in_service
+    return Admittances(-2 * behind_tap / tap_ratio, -y.ft / tap_ratio, -y.tf / tap_ratio, 0 * y.tt)
+
+
 def branch_flows(branches: Branches, y: Admittances, voltage: Complexes) -> Complexes:
     """The power that enters each branch: row 0 at its from end, row 1 at its to end."""
     at_from, at_to = voltage[branches.from_bus], voltage[branches.to_bus]
@@ -50,10 +58,11 @@ def branch_flows(branches: Branches, y: Admittances, voltage: Complexes) -> Comp
     return np.array([at_from * currents[0].conj(), at_to * currents[1].conj()])
 
 
-def bus_injections(network: Network, flows: Complexes, vm: Floats) -> Complexes:
+def bus_injections(
+    branches: Branches, shunts: Complexes, flows: Complexes, vm: Floats
+) -> Complexes:
     """Generation less load at each bus: what leaves through its branches and its shunt."""
-    buses, branches = network.buses, network.branches
-    injection = np.asarray(vm**2 * (buses.shunt_g - 1j * buses.shunt_b), complex)
+    injection = np.asarray(vm**2 * shunts.conj(), complex)
     np.add.at(injection, branches.from_bus, flows[0])
     np.add.at(injection, branches.to_bus, flows[1])
     return injection

@@ -94,6 +94,13 @@ class Uncovered(Struct, frozen=True):
     worsened: bool = False  # the moves bring this about, or add to it
 
 
+class Suspicion(Struct, frozen=True):
+    """Something odd in a case, and the elements that show it."""
+
+    text: str
+    elements: list[str]
+
+
 def summary(violations: list[Violation]) -> str:
     """The first in words, and a count of the rest."""
     others = f", and {len(violations) - 1} more" if len(violations) > 1 else ""

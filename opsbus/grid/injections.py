@@ -9,8 +9,10 @@ from opsbus.grid.topology import Topology
 
 
 def has_load(network: Network, point: OperatingPoint) -> Bools:
-    case = network.point
-    loaded: Bools = np.any([case.load_p, case.load_q, point.load_p, point.load_q], axis=0)
+    """A link counts, so that a change in its flow is taken as one in load."""
+    case, buses = network.point, network.buses
+    loads = case.load_p, case.load_q, point.load_p, point.load_q, buses.link_p, buses.link_q
+    loaded: Bools = np.any(loads, axis=0)
     return loaded
 
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from opsbus.arrays import Bools, Floats, Ints, replaced
+from opsbus.grid.loads import demand, drawn_load, with_drawn_load
 from opsbus.grid.network import Network, OperatingPoint
 from opsbus.grid.outages import Outage
 from opsbus.grid.sharing import share_change
@@ -57,14 +58,26 @@ class LiveGrid:
         point = replace(point, load_p=load_p, load_q=load_q, gen_p=gen_p)
         return replace(self, point=point, q_per_p=replaced(self.q_per_p, buses, ratio))
 
+    def with_metered_loads(self, buses: Ints, p: Floats, q: Floats | None = None) -> "LiveGrid":
+        """For values that hold at the present voltages, and not at 1 pu."""
+        network, point = self.network, self.point
+        if not network.has_varying_loads:
+            return self.with_loads(buses, p, q)
+        drawn = drawn_load(network, point)
+        metered_q = drawn.imag if q is None else replaced(drawn.imag, buses, q)
+        nominal = with_drawn_load(network, point, replaced(drawn.real, buses, p), metered_q)
+        return self.with_loads(
+            buses, nominal.load_p[buses], None if q is None else nominal.load_q[buses]
+        )
+
     def with_outputs(self, units: Ints, p: Floats, vm: Floats | None = None) -> "LiveGrid":
-        """The other units share the difference. A voltage applies to every unit on its bus."""
-        point, unit_bus = self.point, self.network.generators.bus
+        """The other units share the difference. A voltage applies to all that hold its bus."""
+        point, held = self.point, self.topology.held_bus
         gen_p, others = replaced(point.gen_p, units, p), self.topology.running.copy()
         others[units] = False
         gen_p = _shared(self.topology, gen_p, others, self.network.at_buses(point.gen_p - gen_p))
         if vm is not None:
-            wanted = replaced(np.zeros(len(point.vm)), unit_bus[units], vm)[unit_bus]
+            wanted = replaced(np.zeros(len(point.vm)), held[units], vm)[held]
             point = replace(point, gen_vm=np.where(wanted > 0, wanted, point.gen_vm))
         return replace(
             self, point=replace(point, gen_p=gen_p), known_gen_p=gen_p, known_load_p=point.load_p
@@ -75,10 +88,9 @@ class LiveGrid:
         before, point = self.topology, outage.switched(self.point, on=restored)
         topology = find_topology(self.network, point)
         gen_p = point.gen_p * (before.running & topology.running)
-        deficit = point.load_p * topology.energised - self.network.at_buses(gen_p)
-        surplus = (
-            self.network.at_buses(point.gen_p * before.running) - point.load_p * before.energised
-        )
+        drawn = demand(self.network, point).real
+        deficit = drawn * topology.energised - self.network.at_buses(gen_p)
+        surplus = self.network.at_buses(point.gen_p * before.running) - drawn * before.energised
         # An island's losses go with its largest part.
         size = np.bincount(topology.island)[topology.island]
         for label in np.unique(before.island[before.energised]):

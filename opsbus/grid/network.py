@@ -82,6 +82,10 @@ class Generators(Columns):
     def __len__(self) -> int:
         return len(self.bus)
 
+    def output_range(self, gen_p: Floats) -> tuple[Floats, Floats]:
+        """Where a dispatch may put units that are at these outputs."""
+        return np.where(self.is_held, gen_p, self.p_min), np.where(self.is_held, gen_p, self.p_max)
+
 
 @dataclass(frozen=True, eq=False)
 class Branches(Columns):
@@ -123,7 +127,8 @@ class OperatingPoint(Columns):
     gen_online: Bools
     branch_closed: Bools
     tap_ratio: Floats
-    shunt_change: Floats = optional(0.0)  # by bus: the susceptance switched in since the file
+    # By switched shunt: the susceptance switched in since the file. Empty while none has moved.
+    shunt_change: tuple[float, ...] = ()
 
     @property
     def voltage(self) -> Complexes:
@@ -164,6 +169,13 @@ class Network:
         buses = self.buses
         parts = buses.current_p, buses.current_q, buses.admittance_p, buses.admittance_q
         return bool(np.any(parts))
+
+    def shunts(self, point: OperatingPoint) -> Complexes:
+        """The admittance from each bus to earth."""
+        shunts: Complexes = self.buses.shunt_g + 1j * self.buses.shunt_b
+        for shunt, change in zip(self.switched_shunts, point.shunt_change, strict=False):
+            shunts[shunt.bus] += 1j * change
+        return shunts
 
     def at_buses(self, per_generator: Floats | Bools) -> Floats:
         """The sum at each bus of a quantity that each generator has."""

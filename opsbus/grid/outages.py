@@ -1,5 +1,6 @@
 """Outages, and the standard lists of them."""
 
+from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -48,6 +49,7 @@ class Criteria:
     outages: OutageList = "all"
     q_limits: bool = True
     band_widening_pu: float = 0.0
+    controls: bool = False  # tap changers and switched shunts act
 
     def limits(self, network: Network) -> Limits:
         return Limits.after_outage(network, self.band_widening_pu)
@@ -62,6 +64,17 @@ def list_outages(topology: Topology, wanted: OutageList) -> list[Outage]:
     if wanted == "meshed":
         branches = [branch for branch in branches if branch not in topology.bridges]
     units = np.flatnonzero(topology.running).tolist() if wanted in ("all", "generators") else []
-    return [Outage(f"branch.{k + 1}", (k,)) for k in branches] + [
-        Outage(f"gen.{k + 1}", (), (k,)) for k in units
+    return [
+        *(Outage(f"branch.{k + 1}", (k,)) for k in branches),
+        *(_whole_transformers(topology) if wanted in ("all", "branches") else ()),
+        *(Outage(f"gen.{k + 1}", (), (k,)) for k in units),
     ]
+
+
+def _whole_transformers(topology: Topology) -> list[Outage]:
+    """A fault takes all the windings of a three-winding transformer out together."""
+    network, windings = topology.network, defaultdict(list)
+    star = network.branches.to_bus
+    for branch in np.flatnonzero(topology.in_service & network.buses.is_star[star]).tolist():
+        windings[star[branch]].append(f"branch.{branch + 1}")
+    return [Outage.of(network, names) for names in windings.values() if len(names) > 2]

@@ -33,6 +33,35 @@ class Topology:
         return np.asarray(self.running & controlled[self.network.generators.bus])
 
     @cached_property
+    def stranded(self) -> Bools:
+        """The buses that are cut off from the remote bus whose voltage they should hold."""
+        remote = self.network.buses.remote_bus
+        reached = self.energised[remote] & (self.island[remote] == self.island)
+        return np.asarray((remote >= 0) & ~reached)
+
+    @cached_property
+    def held_bus(self) -> Ints:
+        """For each unit, the bus whose voltage it would hold."""
+        bus = self.network.generators.bus
+        remote = self.network.buses.remote_bus[bus]
+        return np.where((remote < 0) | self.stranded[bus], bus, remote)
+
+    @cached_property
+    def holds_setpoint(self) -> Bools:
+        """The regulating units, less those that only keep their own bus where it was."""
+        return np.asarray(self.regulating & ~self.stranded[self.network.generators.bus])
+
+    @cached_property
+    def is_regulated(self) -> Bools:
+        """The buses whose voltage some unit holds."""
+        return np.bincount(self.held_bus[self.regulating], minlength=len(self.island)) > 0
+
+    def setpoints_at(self, vm: Floats, last: Floats) -> Floats:
+        """The set-points with which the units would hold these voltages."""
+        follows = self.running & ~self.stranded[self.network.generators.bus]
+        return np.where(follows, vm[self.held_bus], last)
+
+    @cached_property
     def bridges(self) -> dict[int, Ints]:
         """Each branch whose loss splits an island, with the buses that it parts from the slack."""
         return _find_bridges(self)
@@ -68,7 +97,7 @@ def find_topology(network: Network, point: OperatingPoint) -> Topology:
         units = online & (island[gen_bus] == label)
         capacity, demand = (
             network.generators.p_max[units].sum(),
-            point.load_p[island == label].sum(),
+            (point.load_p - buses.link_p)[island == label].sum(),
         )
         if size[label] == size.max() or 0 < demand <= capacity:
             chosen = choose_slack(network, units)
@@ -78,8 +107,8 @@ def find_topology(network: Network, point: OperatingPoint) -> Topology:
                 "which has no slack bus with a running generator"
             )
     energised = np.isin(island, island[slack])
-    if (usable & ~energised).any():
-        notices.append(_cut_off_notice(network, usable & ~energised, point.load_p))
+    if (dead := usable & ~energised & ~buses.is_star).any():
+        notices.append(_cut_off_notice(network, dead, point.load_p))
     in_service, running = closed & energised[branches.from_bus], online & energised[gen_bus]
     return Topology(network, island, energised, slack, in_service, running, tuple(notices))
 

@@ -127,6 +127,19 @@ smaller = _elementwise(lambda ops, x, y: ops.select(ops.fcmp_ordered("<", x, y),
 any_greater = _elementwise(_any_greater, types.boolean)
 
 
+@intrinsic
+def square_root(_: Any, x: Any) -> Any:
+    def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        kind = values[0].type
+        name = (
+            f"llvm.sqrt.v{WIDTH}f{x.dtype.bitwidth}" if isinstance(x, _Lanes) else "llvm.sqrt.f64"
+        )
+        root = cgutils.get_or_insert_function(builder.module, ir.FunctionType(kind, [kind]), name)
+        return builder.call(root, values)
+
+    return x(x), emit
+
+
 def _define_operator(function: Any, instruction: str) -> None:
     apply = _elementwise(lambda ops, x, y: getattr(ops, instruction)(x, y, flags=["contract"]))
 

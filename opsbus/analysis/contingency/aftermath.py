@@ -59,6 +59,7 @@ def find_aftermath(base: PowerFlow, outage: Outage) -> Aftermath:
     slack, gen_p, shortfall = topology.slack, point.gen_p * running, 0.0
     if slack[generators.bus[lost_units]].any():
         slack = slack & (base.network.at_buses(running) > 0)
+    lost_load = base.load.real[dead_buses]
     unit_island = topology.island[generators.bus]
     for island in {*unit_island[lost_units].tolist(), *topology.island[dead_buses].tolist()}:
         units = running & (unit_island == island)
@@ -67,11 +68,14 @@ def find_aftermath(base: PowerFlow, outage: Outage) -> Aftermath:
         if not slack[generators.bus[units]].any():
             slack[choose_slack(base.network, units)] = True
         change = point.gen_p[lost_units] @ (unit_island[lost_units] == island)
-        change -= point.load_p[dead_buses] @ (topology.island[dead_buses] == island)
+        change -= (lost_load - base.network.buses.link_p[dead_buses]) @ (
+            topology.island[dead_buses] == island
+        )
         before, gen_p = gen_p, share_change(generators, gen_p, units, change)
         shortfall += change - (gen_p - before).sum()
-    lost_load = float(point.load_p[dead_buses].sum())
-    return Aftermath(branches, dead_buses, lost_units, slack, gen_p, lost_load, shortfall)
+    return Aftermath(
+        branches, dead_buses, lost_units, slack, gen_p, float(lost_load.sum()), shortfall
+    )
 
 
 def _cut_off(topology: Topology, branches: list[int], running: Bools) -> Bools:

@@ -2,7 +2,8 @@
 
 1. In lanes, on the base case's factors, corrected for what each lane changes.
 2. In lanes, by full Newton.
-3. Alone, by full Newton in double precision. Only this can call an outage diverged.
+3. Alone, by full Newton in double precision. Only this can call an outage diverged, or move
+   taps and shunts.
 """
 
 from collections.abc import Sequence
@@ -12,13 +13,15 @@ import numpy as np
 from opsbus.analysis.contingency.aftermath import Aftermath, find_aftermath, solve_alone
 from opsbus.analysis.contingency.kernels import Checks, Findings, check_limits
 from opsbus.analysis.contingency.outcomes import SUMMARY, Outcomes, Records, breaches
+from opsbus.analysis.powerflow.controls import Regulation
 from opsbus.analysis.powerflow.newton import LaneNewton
 from opsbus.analysis.powerflow.reactive_limits import VoltageControl
 from opsbus.analysis.powerflow.solve import COLLAPSED_VM, PowerFlow, fixed_reactive, set_up
 from opsbus.arrays import Ints
 from opsbus.errors import NoSolutionError
 from opsbus.grid.limits import Limits
-from opsbus.grid.outages import Outage
+from opsbus.grid.loads import Demand
+from opsbus.grid.outages import Criteria, Outage
 from opsbus.numerics.lanes import WIDTH, zeros
 
 # Lanes that end below this voltage may be on the wrong branch, and get the careful methods.
@@ -28,10 +31,13 @@ TRUSTED_VM = 0.5
 class BatchSolver:
     """Holds a base case with its factors, and reports whatever passes `limits`."""
 
-    def __init__(self, base: PowerFlow, limits: Limits, *, q_limits: bool) -> None:
-        self.base, self.limits, self.q_limits = base, limits, q_limits
+    def __init__(self, base: PowerFlow, limits: Limits, criteria: Criteria) -> None:
+        self.base, self.limits, self.q_limits = base, limits, criteria.q_limits
+        self.load = Demand.of(base.network, base.point)
+        self.regulation = Regulation(base.network, settled=base) if criteria.controls else None
+        self._has_remote_buses = bool((base.network.buses.remote_bus >= 0).any())
         newton, self.control = set_up(
-            base.topology, base.point, base.admittances, q_limits=q_limits
+            base.topology, base.point, base.admittances, q_limits=self.q_limits
         )
         self.newton = LaneNewton(newton)
         self.y = np.array(base.admittances)
@@ -43,7 +49,8 @@ class BatchSolver:
         aftermaths = [find_aftermath(self.base, outage) for outage in outages]
         summaries = self._unsolved(aftermaths, numbers)
         found: list[Records] = []
-        pending = np.flatnonzero([after.slack.any() for after in aftermaths])
+        alive = np.flatnonzero([after.slack.any() for after in aftermaths])
+        pending = alive[[self._fits_lanes(aftermaths[k]) for k in alive]] if len(alive) else alive
         # Outages that shift generation take more steps, so they get batches of their own.
         shifts = [aftermaths[k].gen_p is not self.base.point.gen_p for k in pending]
         pending = pending[np.argsort(shifts, kind="stable")]
@@ -54,17 +61,19 @@ class BatchSolver:
                     found.append(
                         self._solve_batch([aftermaths[k] for k in batch], summaries, batch)
                     )
-                pending = pending[~summaries["solved"][pending]]
+                pending = pending[np.isnan(summaries["vm_min"][pending])]
+        pending = alive[~summaries["solved"][alive]]
         found += [self._solve_alone(aftermaths[k], summaries[k : k + 1]) for k in pending]
         return Outcomes(summaries, np.concatenate([breaches(0, pending[:0], 0), *found]))
 
     def _unsolved(self, aftermaths: list[Aftermath], numbers: Ints) -> Records:
         gen_p, unknown = self.base.point.gen_p, (np.nan,) * 3
+        is_star = self.base.network.buses.is_star
         records = [
             (
                 0,
                 False,
-                len(a.dead_buses),
+                len(a.dead_buses) and np.count_nonzero(~is_star[a.dead_buses]),
                 a.lost_load,
                 sum(gen_p[a.lost_units]),
                 a.shortfall,
@@ -77,8 +86,8 @@ class BatchSolver:
         return summaries
 
     def _solve_batch(self, aftermaths: list[Aftermath], summaries: Records, batch: Ints) -> Records:
-        self.newton.reset()
         control = self.control.in_lanes(WIDTH)
+        self.newton.reset(control.remote)
         self._remove_branches(aftermaths)
         self._reschedule(aftermaths)
         for lane, aftermath in enumerate(aftermaths):
@@ -94,6 +103,9 @@ class BatchSolver:
         lanes = np.flatnonzero(converged & (extremes[0] > least_vm))
         for name, values in zip(("vm_min", "vm_max", "max_loading"), extremes, strict=True):
             summaries[name][batch[lanes]] = values[lanes]
+        if self.regulation:
+            watched = abs(self.newton.voltage(self.regulation.devices.watched)).T
+            lanes = lanes[~self.regulation.is_outside(watched[lanes]).any(axis=1)]
         summaries["solved"][batch[lanes]] = True
 
         elements, squares = self.findings.elements[:count], self.findings.squares[:count, lanes]
@@ -105,7 +117,10 @@ class BatchSolver:
     def _solve_alone(self, aftermath: Aftermath, summary: Records) -> Records:
         try:
             flow = solve_alone(self.base, aftermath, q_limits=self.q_limits)
+            if self.regulation:
+                flow = self.regulation.settle(flow, q_limits=self.q_limits)
         except NoSolutionError:
+            summary["vm_min"] = summary["vm_max"] = summary["max_loading"] = np.nan
             return breaches(0, np.zeros(0, int), 0)
         vm, values, checks = flow.point.vm[flow.topology.energised], flow.monitored, self.checks
         summary["solved"], summary["vm_min"], summary["vm_max"] = True, vm.min(), vm.max()
@@ -140,25 +155,39 @@ class BatchSolver:
         after = aftermath.topology(base.topology)
         new_slack = np.flatnonzero(after.slack & ~base.topology.slack)
         buses = np.unique(np.append(generators.bus[aftermath.lost_units], new_slack))
+        fixed_q = fixed_reactive(after, base.point, self.load)
         newton.will_change(buses)
         newton.own.has_p[buses, lane] = ~after.slack[buses]
-        newton.own.q[buses, lane] = fixed_reactive(after, base.point)[buses]
+        newton.own.q[buses, lane] = fixed_q[buses]
         for bus in buses:
             units = np.flatnonzero(after.regulating & (generators.bus == bus))
             row = np.flatnonzero(control.buses == bus)
+            grouped = row[control.in_group[row]]
             control.pinned[row, lane] = 0
             control.q_low[row, lane], control.q_high[row, lane] = -np.inf, np.inf
-            newton.own.has_q[bus, lane] = not len(units)
-            if len(units):
-                control.vm_set[row, lane] = vm_set = base.point.gen_vm[units[-1]]
-                newton.set_magnitude(np.array([bus]), lane, vm_set)
-                if self.q_limits and not after.slack[bus]:
-                    control.q_low[row, lane] = (
-                        generators.q_min[units].sum() - base.point.load_q[bus]
-                    )
-                    control.q_high[row, lane] = (
-                        generators.q_max[units].sum() - base.point.load_q[bus]
-                    )
+            control.share[grouped, lane] *= bool(len(units))
+            control.anchor[grouped, lane] = base.point.gen_q[units].sum() + fixed_q[bus]
+            newton.own.has_q[bus, lane] = len(grouped) or not len(units)
+            if len(units) and self.q_limits and not after.slack[bus]:
+                control.q_low[row, lane] = generators.q_min[units].sum() + fixed_q[bus]
+                control.q_high[row, lane] = generators.q_max[units].sum() + fixed_q[bus]
+            held = control.targets[row[0]] if len(row) else bus
+            holders = np.flatnonzero(after.regulating & (base.topology.held_bus == held))
+            if len(holders):
+                control.vm_set[control.targets == held, lane] = base.point.gen_vm[holders[-1]]
+            if len(units) and not len(grouped):
+                newton.set_magnitude(np.array([bus]), lane, base.point.gen_vm[holders[-1]])
+
+    def _fits_lanes(self, aftermath: Aftermath) -> bool:
+        """Lanes cannot change which buses hold which remote voltage."""
+        if not self._has_remote_buses or not (
+            aftermath.lost_units.size + aftermath.dead_buses.size
+        ):
+            return True
+        before, after = self.base.topology, aftermath.topology(self.base.topology)
+        strands = (after.regulating & ~after.holds_setpoint & before.holds_setpoint).any()
+        loses_stranded = (before.regulating & ~before.holds_setpoint & ~after.running).any()
+        return not (strands or loses_stranded or (after.slack & ~before.slack).any())
 
     def _remove_buses(self, buses: Ints, lane: int) -> None:
         self.newton.will_change(buses)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from concurrent.futures import Executor
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
 
 import numpy as np
@@ -43,10 +43,10 @@ def assess(
 
     results: Iterable[Outcomes]
     if executor is None:
-        solver = BatchSolver(base, limits.tightened(watch), q_limits=criteria.q_limits)
+        solver = BatchSolver(base, limits.tightened(watch), criteria)
         results = map(solver.solve, jobs, numbers)
     else:
-        rules = Criteria((), criteria.q_limits, criteria.band_widening_pu)
+        rules = replace(criteria, outages=())
         remote = _RemoteBase(base.network.id, digest(base.point), rules, watch, base.point)
         results = executor.map(remote.solve, jobs, numbers)
     parts = []
@@ -101,4 +101,4 @@ class _RemoteBase:
 def _solver_for(remote: _RemoteBase) -> BatchSolver:
     network, rules = held(remote.model), remote.rules
     limits = rules.limits(network).tightened(remote.watch)
-    return BatchSolver(PowerFlow.at(network, remote.point), limits, q_limits=rules.q_limits)
+    return BatchSolver(PowerFlow.at(network, remote.point), limits, rules)

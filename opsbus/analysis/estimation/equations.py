@@ -11,7 +11,7 @@ from functools import lru_cache
 import numpy as np
 import scipy.sparse as sp
 
-from opsbus.arrays import Bools, Floats, Ints
+from opsbus.arrays import Bools, Complexes, Floats, Ints
 from opsbus.grid.admittance import Admittances, bus_injections
 from opsbus.grid.network import Network
 from opsbus.grid.points import Points
@@ -28,6 +28,7 @@ class Equations:
     # each bus's shunt; an identity for each bus; then the injections', which are sums of those.
     sums: sp.csr_array
     slots: Ints  # the point behind each quantity, or -1
+    shunts: Complexes
 
     def group(self, name: str) -> slice:
         buses = len(self.points.network.buses)
@@ -35,15 +36,16 @@ class Equations:
         return slice(first, len(self.slots) if name == "flow" else first + buses)
 
     def values(self, power: TerminalPower, va: Floats, vm: Floats) -> Floats:
-        injection = bus_injections(self.points.network, power.value.reshape(2, -1), vm)
+        flows = power.value.reshape(2, -1)
+        injection = bus_injections(self.points.network.branches, self.shunts, flows, vm)
         values = np.concatenate([va + 1j * vm, injection, injection, injection, power.value])
         return values.view(float).reshape(-1, 2)
 
     def jacobian(self, power: TerminalPower, vm: Floats) -> Floats:
         """By each bus's angle and voltage."""
-        buses, count = self.points.network.buses, self.sums.shape[1]
+        count = self.sums.shape[1]
         by_near_va, by_far_va, by_near_vm, by_far_vm = power.derivatives
-        by_shunt_vm, ones = 2 * vm * (buses.shunt_g - 1j * buses.shunt_b), np.ones(len(vm))
+        by_shunt_vm, ones = 2 * vm * self.shunts.conj(), np.ones(len(vm))
         by_va = np.concatenate([by_near_va, by_far_va, 0 * ones, ones])
         by_vm = np.concatenate([by_near_vm, by_far_vm, by_shunt_vm, 1j * ones])
         blocks = np.empty((count + self.sums.shape[0], 4))
@@ -106,4 +108,4 @@ def equations_of(network: Network) -> Equations:
         slots("branch.p_from", "branch.q_from"),
         slots("branch.p_to", "branch.q_to"),
     ]
-    return Equations(points, layout, sums, np.vstack(table))
+    return Equations(points, layout, sums, np.vstack(table), network.shunts(network.point))

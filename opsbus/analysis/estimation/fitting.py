@@ -16,6 +16,7 @@ from opsbus.arrays import Bools, Floats
 from opsbus.errors import NoSolutionError
 from opsbus.grid.admittance import branch_admittances
 from opsbus.grid.injections import has_load
+from opsbus.grid.loads import demand
 from opsbus.grid.network import OperatingPoint
 from opsbus.grid.topology import Topology
 from opsbus.numerics.least_squares import Gain
@@ -94,9 +95,10 @@ class Fitter:
         prior, topology, unknown = self.prior, self.topology, self.seen.unknown_injection
         voltage, model = self.equations.group("voltage"), self.equations.group("model")
         at_buses, running = topology.network.at_buses, topology.running
+        drawn = demand(topology.network, prior)
         injection = [
-            at_buses(prior.gen_p * running) - prior.load_p,
-            at_buses(prior.gen_q * running) - prior.load_q,
+            at_buses(prior.gen_p * running) - drawn.real,
+            at_buses(prior.gen_q * running) - drawn.imag,
         ]
         self.target[model][unknown], self.sigma[model][unknown] = (
             np.transpose(injection)[unknown],

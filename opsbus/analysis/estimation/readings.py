@@ -4,14 +4,13 @@ import numpy as np
 
 from opsbus.analysis.powerflow.solve import PowerFlow
 from opsbus.arrays import Floats
-from opsbus.grid.admittance import bus_injections
 from opsbus.grid.points import Points
 
 
 def true_readings(points: Points, flow: PowerFlow) -> Floats:
     """Every point's value, by slot and in its own unit."""
     point, (at_from, at_to) = flow.point, flow.flows
-    injection = bus_injections(flow.network, flow.flows, point.vm)
+    injection = flow.injections
     by_kind = [
         *(point.vm, point.va, injection.real, injection.imag),
         *(at_from.real, at_from.imag, at_to.real, at_to.imag, point.branch_closed, point.tap_ratio),

@@ -14,6 +14,7 @@ from opsbus.arrays import Bools, Floats, Ints
 from opsbus.errors import NoSolutionError
 from opsbus.grid.findings import BadPoint
 from opsbus.grid.injections import has_load, split_injection
+from opsbus.grid.loads import drawn_load, link_injection, with_drawn_load
 from opsbus.grid.network import Network, OperatingPoint
 from opsbus.grid.topology import Topology, recent_topology
 
@@ -201,12 +202,15 @@ class _Estimation:
             has_load(self.network, prior),
             *(self.values[self.points.span[k]] for k in ("gen.p", "gen.q")),
         )
-        load_p, gen_p = split_injection(topology, injection[0], prior.load_p, loaded, p)
-        load_q, gen_q = split_injection(topology, injection[1], prior.load_q, loaded, q)
-        gen_vm = np.where(topology.running, fit.point.vm[self.network.generators.bus], prior.gen_vm)
-        point = replace(
-            fit.point, load_p=load_p, load_q=load_q, gen_p=gen_p, gen_q=gen_q, gen_vm=gen_vm
+        last, link = (
+            drawn_load(self.network, fit.point),
+            link_injection(self.network) * topology.energised,
         )
+        load_p, gen_p = split_injection(topology, injection[0] - link.real, last.real, loaded, p)
+        load_q, gen_q = split_injection(topology, injection[1] - link.imag, last.imag, loaded, q)
+        gen_vm = topology.setpoints_at(fit.point.vm, prior.gen_vm)
+        point = replace(fit.point, gen_p=gen_p, gen_q=gen_q, gen_vm=gen_vm)
+        point = with_drawn_load(self.network, point, load_p, load_q)
         count = int(fitter.measured.sum())
         return Estimate(
             topology, point, self.iterations, count, fit.cost, bad, fit.unobservable, wrong_status

@@ -54,10 +54,11 @@ class _Deficit:
         model, network = self.model, self.model.network
         flows = np.zeros((2, len(network.branches)), complex)
         flows[:, model.topology.in_service] = model.power(x).value.reshape(2, -1)
-        leaving = bus_injections(network, flows, x[model.vm])
+        leaving = bus_injections(network.branches, model.shunts, flows, x[model.vm])
+        leaving += model.demand.at(x[model.vm])
         return np.append(
-            leaving.real + model.point.load_p - network.at_buses(x[model.p]),
-            leaving.imag + model.point.load_q - network.at_buses(x[model.q]),
+            leaving.real - network.at_buses(x[model.p]),
+            leaving.imag - network.at_buses(x[model.q]),
         )
 
     def slopes(self, x: Values) -> Sequence[Slope]:
@@ -67,11 +68,12 @@ class _Deficit:
             self.model.network.generators.bus,
         )
         near, q_row, each_vm = model.terminals.near, len(buses), model.vm.at()
+        by_vm = 2 * model.shunts.conj() * x[model.vm] + model.demand.slope(x[model.vm])
         slopes = [
             Slope(unit_bus, model.p.at(), -np.ones(len(unit_bus))),
             Slope(q_row + unit_bus, model.q.at(), -np.ones(len(unit_bus))),
-            Slope(each_vm.positions, each_vm, 2 * buses.shunt_g * x[model.vm]),
-            Slope(q_row + each_vm.positions, each_vm, -2 * buses.shunt_b * x[model.vm]),
+            Slope(each_vm.positions, each_vm, by_vm.real),
+            Slope(q_row + each_vm.positions, each_vm, by_vm.imag),
         ]
         variables = model.terminal_variables(model.terminals)
         for by, derivative in zip(variables, model.power(x).derivatives, strict=True):
@@ -79,12 +81,12 @@ class _Deficit:
         return slopes
 
     def curvatures(self, x: Values, weights: Floats) -> Sequence[Curvature]:
-        model, buses = self.model, self.model.network.buses
+        model, squared = self.model, self.model.shunts.conj() + self.model.demand.admittance
         on_p, on_q = weights.reshape(2, -1)
         seconds = model.power(x).second_derivatives((on_p - 1j * on_q)[model.terminals.near])
         by, each_vm = model.terminal_variables(model.terminals), model.vm.at()
         return [
-            Curvature(each_vm, each_vm, 2 * (on_p * buses.shunt_g - on_q * buses.shunt_b)),
+            Curvature(each_vm, each_vm, 2 * (on_p * squared.real + on_q * squared.imag)),
             *(
                 Curvature(by[i], by[j], second)
                 for (i, j), second in zip(PAIRS, seconds, strict=True)

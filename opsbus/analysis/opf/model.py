@@ -6,7 +6,9 @@ import numpy as np
 
 from opsbus.analysis.powerflow.solve import PowerFlow
 from opsbus.analysis.powerflow.start import linear_angles, smooth_magnitudes
+from opsbus.arrays import Complexes
 from opsbus.grid.admittance import Admittances, branch_admittances
+from opsbus.grid.loads import Demand
 from opsbus.grid.network import Network, OperatingPoint
 from opsbus.grid.sharing import share_change
 from opsbus.grid.terminals import TerminalPower, Terminals
@@ -25,6 +27,8 @@ class Model:
     point: OperatingPoint
     admittances: Admittances
     terminals: Terminals
+    shunts: Complexes
+    demand: Demand
     va: Variables
     vm: Variables
     p: Variables
@@ -47,9 +51,11 @@ class Model:
             start,
             y,
             Terminals.of(network.branches, y, np.flatnonzero(topology.in_service)),
+            network.shunts(start),
+            Demand.of(network, start),
             va=Variables("angle", start.va, start.va - swing, start.va + swing),
             vm=Variables("voltage", *band),
-            p=of_units("active output", start.gen_p, generators.p_min, generators.p_max),
+            p=of_units("active output", start.gen_p, *generators.output_range(start.gen_p)),
             q=of_units("reactive output", start.gen_q, generators.q_min, generators.q_max),
         )
 
@@ -80,7 +86,7 @@ class Model:
             va=x[self.va] * topology.energised,
             gen_p=x[self.p],
             gen_q=x[self.q],
-            gen_vm=np.where(topology.running, vm[self.network.generators.bus], self.point.gen_vm),
+            gen_vm=topology.setpoints_at(vm, self.point.gen_vm),
         )
         return PowerFlow(topology, point, self.admittances, iterations)
 
@@ -90,9 +96,9 @@ def cold_start(topology: Topology, point: OperatingPoint) -> OperatingPoint:
     buses, generators = topology.network.buses, topology.network.generators
     middle = ((buses.vm_min + buses.vm_max) / 2).clip(0.9, 1.1).clip(buses.vm_min, buses.vm_max)
     vm = smooth_magnitudes(topology, point, middle, np.full(len(buses), _PULL_TO_BAND))
-    gen_p = np.zeros(len(generators)).clip(generators.p_min, generators.p_max) * topology.running
-    demand = point.load_p * topology.energised
-    gen_p = share_change(generators, gen_p, topology.running, demand.sum() - gen_p.sum())
+    gen_p = np.zeros(len(generators)).clip(*generators.output_range(point.gen_p)) * topology.running
+    demand, free = (point.load_p - buses.link_p) * topology.energised, ~generators.is_held
+    gen_p = share_change(generators, gen_p, topology.running & free, demand.sum() - gen_p.sum())
     va = linear_angles(topology, point, np.zeros(len(buses)))
     bounded = np.isfinite(generators.q_min) & np.isfinite(generators.q_max)
     gen_q = np.where(bounded, np.nan_to_num([generators.q_min, generators.q_max]).mean(axis=0), 0)

@@ -17,7 +17,10 @@ _CONVEXITY_TOLERANCE = 1e-3
 def fuel_cost(model: Model) -> list[Function | Constraint]:
     generators = model.network.generators
     if not generators.p_cost:
-        raise InputError(f"{model.network.name} has no generator costs (mpc.gencost) to minimise")
+        raise InputError(
+            f"{model.network.name} has no generator costs to minimise; "
+            "give them in mpc.gencost, or in a table with --supplement"
+        )
     terms = _cost_terms(model, model.p, generators.p_cost)
     return terms + (_cost_terms(model, model.q, generators.q_cost) if generators.q_cost else [])
 

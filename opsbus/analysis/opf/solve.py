@@ -48,7 +48,8 @@ def solve_opf(network: Network, point: OperatingPoint) -> OptimalFlow:
 
 def _cause(model: Model, error: NoSolutionError) -> str:
     base = model.network.base_mva
-    demand, capacity = model.point.load_p[model.topology.energised].sum(), model.p.high.sum()
+    load = model.point.load_p - model.network.buses.link_p
+    demand, capacity = load[model.topology.energised].sum(), model.p.high.sum()
     if demand > capacity:
         return (
             f"{demand * base:.1f} MW of load exceeds the {capacity * base:.1f} MW of running units"

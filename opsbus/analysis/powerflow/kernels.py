@@ -5,6 +5,9 @@ each bus's angle θ and the logarithm u of its voltage, so that
 
     ∂S_i/∂θ_j = -j·T_ij + j·S_i·[i = j]          ∂S_i/∂u_j = T_ij + S_i·[i = j]
 
+A load of constant current adds c_i·|V_i| to S_i and to ∂S_i/∂u_i. One of constant admittance is
+part of Y.
+
 Every bus has a 2×2 block whatever its kind. Where P or Q is free (the slack, a bus that holds its
 voltage, a dead bus) a mask turns that equation into "this unknown does not change". So lanes can
 differ in bus kinds and still share one pattern.
@@ -16,7 +19,7 @@ from opsbus.analysis.powerflow.layout import Rows
 from opsbus.arrays import Bools, Floats, Ints
 from opsbus.numerics.block_lu import Pair, add_block, get_pair, set_pair
 from opsbus.numerics.compiling import inline, kernel
-from opsbus.numerics.lanes import filled, larger, load, store
+from opsbus.numerics.lanes import filled, larger, load, square_root, store
 
 
 class Equations(NamedTuple):
@@ -34,6 +37,7 @@ class System(NamedTuple):
     own: Equations
     is_own: Bools  # by bus: its lanes differ, so its data is in `own`
     voltage: Floats  # real and imaginary parts, by row
+    current: Floats  # likewise, of the loads' constant currents; empty if there are none
 
 
 @inline
@@ -58,17 +62,27 @@ def _entries(rows: Rows, row: int) -> range:
 
 
 @inline
-def _injection(rows: Rows, equations: Equations, voltage: Floats, row: int) -> Pair:
+def _plus_current_load(system: System, row: int, power: Pair) -> Pair:
+    if len(system.current):
+        (real, imaginary), (p, q) = get_pair(system.voltage, row), get_pair(system.current, row)
+        vm = square_root(real * real + imaginary * imaginary)
+        return power[0] + p * vm, power[1] + q * vm
+    return power
+
+
+@inline
+def _injection(system: System, equations: Equations, row: int) -> Pair:
+    rows, voltage = system.rows, system.voltage
     current = filled(voltage, 0.0), filled(voltage, 0.0)
     for entry in _entries(rows, row):
         admittance = load(equations.g, entry), load(equations.b, entry)
         current = plus_product(current, admittance, get_pair(voltage, load(rows.column, entry)))
-    return _power(get_pair(voltage, row), current)
+    return _plus_current_load(system, row, _power(get_pair(voltage, row), current))
 
 
 @inline
-def _shortfall(rows: Rows, equations: Equations, voltage: Floats, row: int) -> Pair:
-    bus, (p, q) = load(rows.bus, row), _injection(rows, equations, voltage, row)
+def _shortfall(system: System, equations: Equations, row: int) -> Pair:
+    bus, (p, q) = load(system.rows.bus, row), _injection(system, equations, row)
     return (
         (load(equations.p, bus) - p) * load(equations.has_p, bus),
         (load(equations.q, bus) - q) * load(equations.has_q, bus),
@@ -82,9 +96,9 @@ def mismatch(system: System, out: Floats, largest_squared: Floats) -> None:
     largest = total = filled(voltage, 0.0)
     for row in range(len(rows.bus)):
         if load(system.is_own, load(rows.bus, row)):
-            p, q = _shortfall(rows, system.own, voltage, row)
+            p, q = _shortfall(system, system.own, row)
         else:
-            p, q = _shortfall(rows, system.shared, voltage, row)
+            p, q = _shortfall(system, system.shared, row)
         set_pair(out, row, (p, q))
         largest = larger(largest, larger(p * p, q * q))
         total = total + (p + q)
@@ -93,18 +107,17 @@ def mismatch(system: System, out: Floats, largest_squared: Floats) -> None:
 
 @kernel
 def reactive_injections(system: System, wanted_rows: Ints, out: Floats) -> None:
-    rows, voltage = system.rows, system.voltage
+    rows = system.rows
     for k, row in enumerate(wanted_rows):
         if load(system.is_own, load(rows.bus, row)):
-            store(out, k, _injection(rows, system.own, voltage, row)[1])
+            store(out, k, _injection(system, system.own, row)[1])
         else:
-            store(out, k, _injection(rows, system.shared, voltage, row)[1])
+            store(out, k, _injection(system, system.shared, row)[1])
 
 
 @inline
-def _add_row(
-    rows: Rows, equations: Equations, voltage: Floats, row: int, values: Floats, sign: float
-) -> None:
+def _add_row(system: System, equations: Equations, row: int, values: Floats, sign: float) -> None:
+    rows, voltage = system.rows, system.voltage
     bus, own_voltage = load(rows.bus, row), get_pair(voltage, row)
     has_p, has_q = load(equations.has_p, bus), load(equations.has_q, bus)
     total_p = total_q = filled(voltage, 0.0)
@@ -114,11 +127,12 @@ def _add_row(
         total_p, total_q = total_p + p, total_q + q
         block = has_p * q, has_p * p, 0.0 - has_q * p, has_q * q
         add_block(values, load(rows.block, entry), block, sign)
+    loaded_p, loaded_q = _plus_current_load(system, row, (total_p, total_q))
     diagonal = (
         (1.0 - has_p) - has_p * total_q,
-        has_p * total_p,
+        has_p * loaded_p,
         has_q * total_p,
-        (1.0 - has_q) + has_q * total_q,
+        (1.0 - has_q) + has_q * loaded_q,
     )
     add_block(values, row, diagonal, sign)
 
@@ -126,12 +140,12 @@ def _add_row(
 @kernel
 def add_jacobian(system: System, wanted_rows: Ints, values: Floats, sign: float) -> None:
     """Add `sign` times these rows of the Jacobian to a block matrix."""
-    rows, voltage = system.rows, system.voltage
+    rows = system.rows
     for row in wanted_rows:
         if load(system.is_own, load(rows.bus, row)):
-            _add_row(rows, system.own, voltage, row, values, sign)
+            _add_row(system, system.own, row, values, sign)
         else:
-            _add_row(rows, system.shared, voltage, row, values, sign)
+            _add_row(system, system.shared, row, values, sign)
 
 
 @kernel

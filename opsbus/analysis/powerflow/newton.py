@@ -10,6 +10,12 @@ import numpy as np
 from opsbus.analysis.powerflow import kernels
 from opsbus.analysis.powerflow.kernels import Equations, System
 from opsbus.analysis.powerflow.layout import Layout
+from opsbus.analysis.powerflow.remote import (
+    EXACT_GAIN,
+    MISMATCH_PER_VOLTAGE,
+    SINGLE_PRECISION_GAIN,
+    RemoteHold,
+)
 from opsbus.arrays import Bools, Complexes, Floats, Ints
 from opsbus.numerics import block_lu
 from opsbus.numerics.lanes import WIDTH, zeros
@@ -24,10 +30,18 @@ class Newton:
     """Arrays that callers see have a last axis of lanes, here of length one."""
 
     most_setbacks = 8  # steps that do not lower the mismatch, before a solve is given up
+    gain = EXACT_GAIN
+    remote: RemoteHold | None = None
 
-    def __init__(self, layout: Layout, equations: Equations, voltage: Complexes) -> None:
-        parts = np.asarray(voltage[layout.rows.bus], complex).view(float)
-        system = System(layout.rows, equations, equations, np.zeros(len(voltage), bool), parts)
+    def __init__(
+        self, layout: Layout, equations: Equations, voltage: Complexes, current_load: Complexes
+    ) -> None:
+        parts, current = (
+            np.asarray(values[layout.rows.bus], complex).view(float)
+            for values in (voltage, current_load)
+        )
+        is_own, current = np.zeros(len(voltage), bool), current if current.any() else current[:0]
+        system = System(layout.rows, equations, equations, is_own, parts, current)
         values = zeros(4 * layout.pattern.block_count, ())
         self._prepare(layout, system, values, values)
 
@@ -61,24 +75,42 @@ class Newton:
 
     def mismatch(self) -> Floats:
         """The largest mismatch in each lane."""
+        if remote := self.remote:
+            following, q = remote.following, self.own.q
+            fair = remote.fair_outputs(self.reactive_injections(remote.buses))
+            q[remote.buses] = np.where(following > 0, fair, q[remote.buses])
         kernels.mismatch(self.system, self._step, self._squared)
-        return np.sqrt(self._squared.ravel())
+        largest: Floats = np.sqrt(self._squared.ravel())
+        if remote:
+            sag = (remote.vm_set - abs(self.voltage(remote.targets))) * (following > 0)
+            rows = self.layout.row_of[remote.buses]
+            self._step.reshape(self._parts.shape)[rows, 1] += self.gain * following * sag
+            largest = np.maximum(largest, MISMATCH_PER_VOLTAGE * abs(sag).max(axis=0))
+        return largest
 
     def worst_bus(self) -> int:
-        self.mismatch()
+        kernels.mismatch(self.system, self._step, self._squared)
         return int(self.layout.rows.bus[np.nan_to_num(abs(self._step)).argmax() // 2 // self.width])
 
     def linearise(self) -> None:
         """Factorise the whole Jacobian at the present voltages."""
         self.factors.is_own[:] = True
         self.factors.own.fill(0)
-        kernels.add_jacobian(self.system, np.arange(len(self._parts)), self.factors.own, 1.0)
+        self._add_jacobian(self, np.arange(len(self._parts)), 1.0)
         block_lu.factorise(self.layout.pattern, self.factors)
 
-    def solve(self, lanes: Bools, tolerance: float) -> Bools:
+    def _add_jacobian(self, of: "Newton", rows: Ints, sign: float) -> None:
+        kernels.add_jacobian(of.system, rows, self.factors.own, sign)
+        if remote := of.remote:
+            chosen = np.isin(self.layout.row_of[remote.buses], rows, kind="table")
+            slopes = sign * self.gain * remote.following * abs(of.voltage(remote.targets))
+            blocks = self.factors.own.reshape(-1, 4, self.width)
+            blocks[self.layout.hold_block[remote.buses[chosen]], 3] += slopes[chosen]
+
+    def solve(self, lanes: Bools, tolerance: float, most_steps: int = MAX_STEPS) -> Bools:
         """Iterate these lanes. Returns those that reached the tolerance."""
         least, setbacks = np.full(self.width, np.inf), np.zeros(self.width, int)
-        for _ in range(MAX_STEPS):
+        for _ in range(most_steps):
             error = self.mismatch()
             setbacks += ~(error < least)
             least = np.fmin(least, error)
@@ -106,6 +138,7 @@ class LaneNewton(Newton):
     most_setbacks = 2  # the other lanes are waiting, and a solve alone has the last word
 
     def __init__(self, base: Newton) -> None:
+        self.gain = base.gain = SINGLE_PRECISION_GAIN
         base.linearise()
         self.base, self.share_factors = base, True
         lanes, exact, equations = (WIDTH,), base.factors.own, base.system.own
@@ -120,10 +153,13 @@ class LaneNewton(Newton):
         self._changed = np.zeros_like(system.is_own)  # by row
         self._factors_fit = False
 
-    def reset(self) -> None:
+    def reset(self, remote: RemoteHold | None) -> None:
         """Put the base state in every lane."""
         self.system.is_own[:] = self._changed[:] = self._factors_fit = False
         kernels.copy_to_lanes(self.base.system.voltage, self.system.voltage)
+        self.remote = remote
+        if remote:
+            self.will_reschedule(remote.buses)
 
     def will_reschedule(self, buses: Ints) -> None:
         """Call before changing only these buses' injections in `own`."""
@@ -134,12 +170,12 @@ class LaneNewton(Newton):
         self._changed[self.layout.row_of[buses]] = True
         self._factors_fit = False
 
-    def solve(self, lanes: Bools, tolerance: float) -> Bools:
+    def solve(self, lanes: Bools, tolerance: float, most_steps: int = MAX_STEPS) -> Bools:
         if not self.share_factors:
-            return super().solve(lanes, tolerance)
+            return super().solve(lanes, tolerance, most_steps)
         error = self.mismatch()
         pending = lanes & (error >= tolerance)
-        for step in range(MAX_STEPS):
+        for step in range(most_steps):
             if not pending.any():
                 break
             if not self._factors_fit:
@@ -157,8 +193,8 @@ class LaneNewton(Newton):
         rows, pattern, factors = np.flatnonzero(self._changed), self.layout.pattern, self.factors
         kernels.mark_neighbours(self.layout.rows, rows, factors.is_own)
         block_lu.reopen(pattern, factors, self.base.factors.own, self._scratch)
-        kernels.add_jacobian(self.base.system, rows, factors.own, -1.0)
-        kernels.add_jacobian(self.system, rows, factors.own, 1.0)
+        self._add_jacobian(self.base, rows, -1.0)
+        self._add_jacobian(self, rows, 1.0)
         block_lu.factorise(pattern, factors)
         self._factors_fit = True
 

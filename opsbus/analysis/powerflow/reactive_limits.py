@@ -1,16 +1,23 @@
 """Reactive limits, as a loop around Newton's method.
 
 A bus holds its voltage until its units together reach a limit, and then holds that output. It
-returns to voltage control when its voltage passes the set-point again.
+returns to voltage control when its voltage passes the set-point again. One that shares a voltage
+with others returns when they ask less of it than its limit.
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from opsbus.analysis.powerflow.newton import TOLERANCE, Newton
+from opsbus.analysis.powerflow.remote import RemoteHold
 from opsbus.arrays import Bools, Floats, Ints
+from opsbus.grid.network import OperatingPoint
+from opsbus.grid.topology import Topology
 
+AT_LIMIT = 1e-6  # per unit
 MAX_RELEASES = 3  # then a bus stays at its limit, so that the loop ends
 MAX_ROUNDS = 60
 # Clear switches are made at a rough solution, to save the steps that would polish it.
@@ -20,16 +27,63 @@ MARGIN = 10  # a limit must be passed by this many times the mismatch tolerance
 
 @dataclass(frozen=True, eq=False)
 class VoltageControl:
-    """A row for each bus with regulating units, and a column for each lane."""
+    """A row for each bus with regulating units, and a column for each lane.
+
+    Buses in a group (see `remote`) come first, and only they have an `anchor` and a `share`.
+    """
 
     buses: Ints
+    targets: Ints  # the bus whose voltage each holds
     vm_set: Floats
     q_low: Floats  # limits on the net injection; infinite where there are none
     q_high: Floats
     pinned: Ints  # +1 at the upper limit, -1 at the lower, 0 holding the voltage or out of action
+    anchor: Floats
+    share: Floats
+
+    @classmethod
+    def at(
+        cls, topology: Topology, point: OperatingPoint, fixed_q: Floats, *, q_limits: bool
+    ) -> "VoltageControl":
+        """Units that the point shows at a limit start there. `fixed_q` is the other injections."""
+        network, units = topology.network, np.flatnonzero(topology.regulating)
+        generators, size = network.generators, len(network.buses)
+        target, vm_set = np.full(size, -1), np.zeros(size)
+        target[generators.bus[units]] = topology.held_bus[units]
+        vm_set[topology.held_bus[units]] = point.gen_vm[units]  # the last decides, as in MATPOWER
+        buses = np.flatnonzero(target >= 0)
+        stranded = buses[topology.stranded[buses]]
+        vm_set[stranded] = np.where(point.vm[stranded] > 0, point.vm[stranded], 1.0)
+        held_remotely = np.bincount(target[buses], target[buses] != buses, size) > 0
+        # A stranded bus has no block for its own voltage, so it cannot join a group.
+        in_group = held_remotely[target[buses]] & ~topology.stranded[buses]
+        buses, grouped = buses[np.lexsort((target[buses], ~in_group))], int(in_group.sum())
+        targets = target[buses]
+
+        q, low, high = (
+            (np.bincount(generators.bus[units], values[units], size) + fixed_q)[buses]
+            for values in (point.gen_q, generators.q_min, generators.q_max)
+        )
+        limited = ~topology.slack[buses] & q_limits
+        low, high = np.where(limited, low, -np.inf), np.where(limited, high, np.inf)
+        sag = np.where(point.vm[targets] > 0, vm_set[targets] - point.vm[targets], 0)
+        at_limit = abs(q - np.where(sag > 0, high, low)) < AT_LIMIT
+        pinned = np.sign(sag).astype(np.int8) * at_limit * (abs(sag) > 1e-12)
+        share = network.buses.q_share[buses[:grouped]]
+        share = share / np.bincount(targets[:grouped], share)[targets[:grouped]]
+        columns: tuple[Any, ...] = vm_set[targets], low, high, pinned, q[:grouped], share
+        return cls(buses, targets, *(column[:, None] for column in columns))
+
+    @cached_property
+    def remote(self) -> RemoteHold | None:
+        """A view of the rows that are in groups."""
+        if not (count := len(self.share)):
+            return None
+        buses, targets, vm_set = self.buses[:count], self.targets[:count], self.vm_set[:count]
+        return RemoteHold(buses, targets, vm_set, self.anchor, self.share, self.pinned[:count])
 
     def in_lanes(self, width: int) -> "VoltageControl":
-        names = "vm_set", "q_low", "q_high", "pinned"
+        names = "vm_set", "q_low", "q_high", "pinned", "anchor", "share"
         return replace(self, **{name: getattr(self, name).repeat(width, axis=1) for name in names})
 
     def solve(self, newton: Newton, lanes: Bools) -> Bools:
@@ -49,15 +103,32 @@ class VoltageControl:
             tolerance = ROUGH_TOLERANCE if switched.any() else TOLERANCE
         return settled
 
+    def creep(self, newton: Newton) -> None:
+        """Check the limits after every step, for units that chase a voltage out of their reach."""
+        lanes, releases = np.ones(1, bool), np.full_like(self.pinned, MAX_RELEASES)
+        for _ in range(MAX_ROUNDS):
+            if newton.solve(lanes, ROUGH_TOLERANCE, most_steps=1).all():
+                return
+            self._switch(newton, self.in_group[:, None], MARGIN * ROUGH_TOLERANCE, releases)
+
+    @property
+    def in_group(self) -> Bools:
+        return np.arange(len(self.buses)) < len(self.share)
+
     def _switch(self, newton: Newton, lanes: Bools, margin: float, releases: Ints) -> Bools:
-        q = newton.reactive_injections(self.buses)
+        q, free = newton.reactive_injections(self.buses), np.broadcast_to(lanes, self.pinned.shape)
         beyond = (q > self.q_high + margin) | (q < self.q_low - margin)
-        rows, lane = pin = np.nonzero(beyond & (self.pinned == 0) & lanes)
+        rows, lane = pin = np.nonzero(beyond & (self.pinned == 0) & free)
 
         held = np.flatnonzero(self.pinned.any(axis=1))
-        overshoot = self.pinned[held] * (abs(newton.voltage(self.buses[held])) - self.vm_set[held])
+        past = abs(newton.voltage(self.targets[held])) - self.vm_set[held]
+        if self.remote:
+            first = held[held < len(self.share)]
+            spare = (q[first] - self.remote.fair_outputs(q[: len(self.share)])[first]) / MARGIN
+            past[: len(first)] = np.where(np.isnan(spare), past[: len(first)], spare)
+        overshoot = self.pinned[held] * past
         may_leave = (releases[held] < MAX_RELEASES) & (self.q_low[held] < self.q_high[held])
-        freed, freed_lane = np.nonzero((overshoot > margin / MARGIN) & may_leave & lanes)
+        freed, freed_lane = np.nonzero((overshoot > margin / MARGIN) & may_leave & free[held])
         release = held[freed], freed_lane
 
         if len(rows):
@@ -67,11 +138,12 @@ class VoltageControl:
             newton.own.has_q[self.buses[rows], lane] = 1
         if len(freed):
             releases[release] += 1
-            self.release(newton, *release)
-        return np.bincount(np.append(lane, freed_lane), minlength=len(lanes)) > 0
+            self._release(newton, *release)
+        return np.bincount(np.append(lane, freed_lane), minlength=newton.width) > 0
 
-    def release(self, newton: Newton, rows: Ints, lanes: Ints | int) -> None:
+    def _release(self, newton: Newton, rows: Ints, lanes: Ints) -> None:
         self.pinned[rows, lanes] = 0
         newton.will_change(self.buses[rows])
+        rows, lanes = rows[local := ~self.in_group[rows]], lanes[local]
         newton.own.has_q[self.buses[rows], lanes] = 0
         newton.set_magnitude(self.buses[rows], lanes, self.vm_set[rows, lanes])

@@ -15,11 +15,11 @@ from opsbus.errors import NoSolutionError
 from opsbus.grid.admittance import Admittances, branch_admittances, branch_flows, bus_injections
 from opsbus.grid.findings import Violation
 from opsbus.grid.limits import Limits, monitored_values
+from opsbus.grid.loads import Demand, demand, drawn_load
 from opsbus.grid.network import Network, OperatingPoint
 from opsbus.grid.sharing import share_change, split_by_capacity, split_reactive
 from opsbus.grid.topology import Topology, find_topology
 
-AT_LIMIT = 1e-6  # per unit
 COLLAPSED_VM = 0.05  # V = 0 solves the equations of a bus without load, but is no grid state
 
 
@@ -46,6 +46,15 @@ class PowerFlow:
     @cached_property
     def flows(self) -> Complexes:
         return branch_flows(self.network.branches, self.admittances, self.point.voltage)
+
+    @cached_property
+    def injections(self) -> Complexes:
+        shunts = self.network.shunts(self.point)
+        return bus_injections(self.network.branches, shunts, self.flows, self.point.vm)
+
+    @cached_property
+    def load(self) -> Complexes:
+        return drawn_load(self.network, self.point)
 
     @property
     def losses_mw(self) -> float:
@@ -77,6 +86,10 @@ def solve_from(
     newton, control = set_up(topology, start, y, q_limits=q_limits)
     with np.errstate(all="ignore"):
         converged = control.solve(newton, np.ones(1, bool))[0]
+        if not converged and control.remote and q_limits:
+            newton, control = set_up(topology, start, y, q_limits=q_limits)
+            control.creep(newton)
+            converged = control.solve(newton, np.ones(1, bool))[0]
     voltage = newton.voltage()[:, 0]
     if not converged or abs(voltage[topology.energised]).min() < COLLAPSED_VM:
         worst = topology.network.bus_label(newton.worst_bus())
@@ -86,8 +99,8 @@ def solve_from(
         )
     # Measured from the start, so that angles past 180° do not wrap.
     va = (start.va + np.angle(voltage * np.exp(-1j * start.va))) * topology.energised
-    solved = _with_outputs(topology, replace(start, vm=abs(voltage), va=va), y)
-    return PowerFlow(topology, solved, y, newton.steps)
+    flow = PowerFlow(topology, replace(start, vm=abs(voltage), va=va), y, newton.steps)
+    return replace(flow, point=_with_outputs(flow))
 
 
 def set_up(
@@ -95,53 +108,38 @@ def set_up(
 ) -> tuple[Newton, VoltageControl]:
     """The equations at a point. Units that it shows at a reactive limit start there."""
     network, layout = topology.network, layout_of(topology.network)
-    control = _voltage_control(topology, point, q_limits)
+    load = Demand.of(network, point)
+    p = network.at_buses(point.gen_p * topology.running) - load.constant.real
+    q = fixed_reactive(topology, point, load)
+    control = VoltageControl.at(topology, point, q, q_limits=q_limits)
     pinned = control.pinned[:, 0]
-    holding = control.buses[pinned == 0]
-
-    p = network.at_buses(point.gen_p * topology.running) - point.load_p
-    q = fixed_reactive(topology, point)
     limit = np.where(pinned > 0, control.q_high[:, 0], control.q_low[:, 0])
     q[control.buses[pinned != 0]] = limit[pinned != 0]
+
+    holds_own = (pinned == 0) & ~control.in_group
     has_p, has_q = (topology.energised & ~topology.slack) * 1.0, topology.energised * 1.0
-    has_q[holding] = 0
-    matrix = layout.admittance_matrix(y)
+    has_q[control.buses[holds_own]] = 0
+    matrix = layout.admittance_matrix(y, network.shunts(point) + load.admittance.conj())
     equations = Equations(matrix.real.copy(), matrix.imag.copy(), p, q, has_p, has_q)
 
     vm = np.where(point.vm > 0, point.vm, 1.0)
-    vm[holding] = control.vm_set[pinned == 0, 0]
-    return Newton(layout, equations, vm * topology.energised * np.exp(1j * point.va)), control
+    vm[control.buses[holds_own]] = control.vm_set[holds_own, 0]
+    voltage = vm * topology.energised * np.exp(1j * point.va)
+    newton = Newton(layout, equations, voltage, load.current)
+    newton.remote = control.remote
+    return newton, control
 
 
-def fixed_reactive(topology: Topology, point: OperatingPoint) -> Floats:
-    """The reactive injection at each bus, apart from that of regulating units."""
+def fixed_reactive(topology: Topology, point: OperatingPoint, load: Demand) -> Floats:
+    """The reactive injection at each bus that neither regulates nor varies with the voltage."""
     fixed = topology.running & ~topology.regulating
-    return topology.network.at_buses(point.gen_q * fixed) - point.load_q
+    return topology.network.at_buses(point.gen_q * fixed) - load.constant.imag
 
 
-def _voltage_control(topology: Topology, point: OperatingPoint, q_limits: bool) -> VoltageControl:
-    generators, units = topology.network.generators, np.flatnonzero(topology.regulating)
-    buses, row = np.unique(generators.bus[units], return_inverse=True)
-    vm_set = np.zeros(len(buses))
-    vm_set[row] = point.gen_vm[units]  # the last unit on a bus decides, as in MATPOWER
-
-    q, low, high = (
-        np.bincount(row, values[units]) - point.load_q[buses]
-        for values in (point.gen_q, generators.q_min, generators.q_max)
-    )
-    limited = ~topology.slack[buses] & q_limits
-    low, high = np.where(limited, low, -np.inf), np.where(limited, high, np.inf)
-    sag = np.where(point.vm[buses] > 0, vm_set - point.vm[buses], 0)
-    at_high, at_low = abs(q - high) < AT_LIMIT, abs(q - low) < AT_LIMIT
-    pinned = np.sign(sag).astype(np.int8) * np.where(sag > 0, at_high, at_low) * (abs(sag) > 1e-12)
-    return VoltageControl(buses, vm_set[:, None], low[:, None], high[:, None], pinned[:, None])
-
-
-def _with_outputs(topology: Topology, point: OperatingPoint, y: Admittances) -> OperatingPoint:
+def _with_outputs(flow: PowerFlow) -> OperatingPoint:
     """Fill in what the solution asks of the slack and of the regulating units."""
-    network, generators = topology.network, topology.network.generators
-    flows = branch_flows(network.branches, y, point.voltage)
-    needed = bus_injections(network, flows, point.vm) + point.load_p + 1j * point.load_q
+    topology, point, network = flow.topology, flow.point, flow.network
+    generators, needed = network.generators, flow.injections + demand(network, point)
 
     gen_p = point.gen_p * topology.running
     for bus in np.flatnonzero(topology.slack):
@@ -157,9 +155,10 @@ def _with_outputs(topology: Topology, point: OperatingPoint, y: Admittances) -> 
 def flat_start(topology: Topology, point: OperatingPoint) -> OperatingPoint:
     """The point with voltages that owe nothing to its own."""
     network = topology.network
-    control = _voltage_control(topology, point, q_limits=False)
     vm, pull = np.ones(len(network.buses)), np.zeros(len(network.buses))
-    vm[control.buses], pull[control.buses] = control.vm_set[:, 0], HELD
+    control = VoltageControl.at(topology, point, np.zeros_like(vm), q_limits=False)
+    vm[control.targets], pull[control.targets] = control.vm_set[:, 0], HELD
     vm = np.where(pull > 0, vm, smooth_magnitudes(topology, point, vm, pull))
     injection = network.at_buses(point.gen_p * topology.running) - point.load_p
-    return replace(point, vm=vm, va=linear_angles(topology, point, injection))
+    angles = linear_angles(topology, point, injection + network.buses.link_p)
+    return replace(point, vm=vm, va=angles)

@@ -95,7 +95,7 @@ class Cheapest:
 
 def _within_reach(model: Model, reach: float) -> Model:
     topology = model.topology
-    regulated = model.network.at_buses(topology.regulating) > 0
+    regulated = topology.is_regulated
     floating = topology.energised & ~regulated
     low, high = np.where(floating, np.array(_ANY_VOLTAGE)[:, None], [model.vm.low, model.vm.high])
     vm = replace(model.vm, low=low, high=high)

@@ -20,8 +20,8 @@ class Controls:
         self.origin, topology = origin, origin.topology
         generators, buses = origin.network.generators, origin.network.buses
         self.units = units = np.flatnonzero(topology.running)
-        last_first = np.flatnonzero(topology.regulating)[::-1]
-        self.buses, setter = np.unique(generators.bus[last_first], return_index=True)
+        last_first = np.flatnonzero(topology.holds_setpoint)[::-1]
+        self.buses, setter = np.unique(topology.held_bus[last_first], return_index=True)
         self._voltage_setters = last_first[setter]
         self.start = start = self.of(origin.point)
         self.is_voltage = np.arange(len(start)) >= len(units)
@@ -30,12 +30,9 @@ class Controls:
 
         ramp = np.append(generators.ramp_10[units], np.zeros(len(self.buses)))
         ramp = np.where(ramp > 0, ramp, np.inf)
-        self.low = np.append(generators.p_min[units], buses.vm_min[self.buses]).clip(
-            start - ramp, start
-        )
-        self.high = np.append(generators.p_max[units], buses.vm_max[self.buses]).clip(
-            start, start + ramp
-        )
+        least, most = generators.output_range(origin.point.gen_p)
+        self.low = np.append(least[units], buses.vm_min[self.buses]).clip(start - ramp, start)
+        self.high = np.append(most[units], buses.vm_max[self.buses]).clip(start, start + ramp)
 
     def of(self, point: OperatingPoint) -> Floats:
         return np.append(point.gen_p[self.units], point.gen_vm[self._voltage_setters])
@@ -43,11 +40,11 @@ class Controls:
     def applied(self, wanted: Floats, point: OperatingPoint) -> OperatingPoint:
         least = np.where(self.is_voltage, LEAST_VOLTAGE_MOVE, LEAST_MOVE)
         moves = np.where(abs(wanted - self.start) < least, 0, wanted - self.start)
-        origin, unit_bus = self.origin.point, self.origin.network.generators.bus
+        origin, held = self.origin.point, self.origin.topology.held_bus
         gen_p, turns = origin.gen_p.copy(), np.zeros(len(point.vm))
         gen_p[self.units] += moves[~self.is_voltage]
         turns[self.buses] = moves[self.is_voltage]
-        return replace(point, gen_p=gen_p, gen_vm=origin.gen_vm + turns[unit_bus])
+        return replace(point, gen_p=gen_p, gen_vm=origin.gen_vm + turns[held])
 
     def slopes(self, now: Adjoint, cut: Cut) -> Complexes:
         return self._gathered(now, cut.aftermath, cut.after.slopes(cut.quantity.terms))

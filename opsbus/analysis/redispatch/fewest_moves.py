@@ -135,11 +135,11 @@ class _Step:
         self._add_tangents(under, -np.ones(len(under), complex), -self.low)
 
         turns = abs(wanted - self.present)[self.controls.is_voltage] > LEAST_VOLTAGE_MOVE
-        unguarded = np.flatnonzero(turns & ~self.has_reactive_rows)
+        unguarded, control = self.controls.buses[turns & ~self.has_reactive_rows], self.now.control
         self.has_reactive_rows |= turns
-        for k in unguarded:
-            least, most = self.now.control.q_low[k, 0], self.now.control.q_high[k, 0]
-            value, slopes = self.controls.injection(self.now, self.controls.buses[k])
+        for k in np.flatnonzero(np.isin(control.targets, unguarded)):
+            least, most = control.q_low[k, 0], control.q_high[k, 0]
+            value, slopes = self.controls.injection(self.now, control.buses[k])
             self._add_range(
                 _pruned(slopes.imag), min(0, least - value.imag), max(0, most - value.imag)
             )

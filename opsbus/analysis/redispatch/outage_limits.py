@@ -61,7 +61,7 @@ def _terms(before: Adjoint, cut: Cut) -> list[Term]:
     bus, running = before.flow.network.generators.bus, before.flow.topology.running
     exact_q = exact.q[bus] * before.has_q[bus] * cut.after.flow.topology.running
     exact_p = by_output_before(before.flow, cut.aftermath, exact)
-    units, regulated = np.flatnonzero(running), before.control.buses
+    units, regulated = np.flatnonzero(running), np.unique(before.control.targets)
     remainder = [
         Term("p", units, (exact_p - implied.p[bus])[units]),
         Term("q", units, (exact_q - implied.q[bus])[units]),

@@ -55,8 +55,8 @@ class Search:
         self.everything = np.arange(len(self.outages))
         self.is_large = len(self.outages) * len(network.buses) > LARGE
         # A held voltage does not drift, so it needs no margin.
-        held = np.append(np.zeros(len(network.branches)), network.at_buses(topology.regulating))
-        margins = np.where(held > 0, 0, effort.margin)
+        held = np.append(np.zeros(len(network.branches), bool), topology.is_regulated)
+        margins = np.where(held, 0, effort.margin)
         normal, after = Limits.normal(network), criteria.limits(network)
         self.targets = Targets(normal.tightened(margins), after.tightened(margins), _NONE, _NONE)
         self.chosen = _NONE  # the keys that have cuts

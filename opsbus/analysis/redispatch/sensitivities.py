@@ -6,6 +6,7 @@ gives its exact slope by every injection and held voltage, in one solve.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ import numpy as np
 from opsbus.analysis.contingency.aftermath import Aftermath
 from opsbus.analysis.powerflow.solve import PowerFlow, set_up
 from opsbus.arrays import Complexes, Floats, Ints
+from opsbus.grid.loads import Demand
 from opsbus.grid.sharing import participation
 from opsbus.grid.terminals import Terminals
 from opsbus.numerics import block_lu
@@ -51,6 +53,13 @@ class Adjoint:
         self.has_p, self.has_q = self.newton.system.own.has_p, self.newton.system.own.has_q
         self.vm = np.where(flow.topology.energised, flow.point.vm, 1)
 
+    @cached_property
+    def _at_buses(self) -> Demand:
+        """What each bus draws that varies with its voltage."""
+        network, point = self.flow.network, self.flow.point
+        _, current, admittance = Demand.of(network, point)
+        return Demand(0 * current, current, admittance + network.shunts(point).conj())
+
     def slopes(self, terms: Sequence[Term]) -> Slopes:
         """Those of a function of the state."""
         layout, gradient = self.newton.layout, np.zeros((2, len(self.vm), 2))
@@ -61,9 +70,11 @@ class Adjoint:
         for part in gradient:
             block_lu.solve_transposed(layout.pattern, self.newton.factors.own, part.ravel())
         first, second = (gradient[0] + 1j * gradient[1]).take(layout.row_of, axis=0).T
-        return Slopes(
-            first * self.has_p, second * self.has_q, second * ((1 - self.has_q) / self.vm)
-        )
+        by_vm = second * ((1 - self.has_q) / self.vm)
+        if remote := self.control.remote:
+            pull = self.newton.gain * remote.following[:, 0]
+            np.add.at(by_vm, remote.targets, pull * second[remote.buses])
+        return Slopes(first * self.has_p, second * self.has_q, by_vm)
 
     def monitored(self, element: int) -> list[Linearisation]:
         """A bus's voltage, or a branch's two ends with the larger first."""
@@ -80,10 +91,10 @@ class Adjoint:
         touching = (network.branches.from_bus == bus) | (network.branches.to_bus == bus)
         ends, powers, terms = self.branch_ends(np.flatnonzero(touching).tolist())
         here = ends.near == bus
-        shunt = (network.buses.shunt_g - 1j * network.buses.shunt_b)[[bus]] * self.vm[bus]
+        drawn, vm = Demand(*(part[[bus]] for part in self._at_buses)), self.vm[[bus]]
         terms = [Term(name, at[here], d[here]) for name, at, d in terms]
-        value = powers[here].sum() + shunt[0] * self.vm[bus]
-        return Linearisation(value, [*terms, Term("vm", np.array([bus]), 2 * shunt)])
+        value = powers[here].sum() + drawn.at(vm)[0]
+        return Linearisation(value, [*terms, Term("vm", np.array([bus]), drawn.slope(vm))])
 
     def branch_ends(self, branches: Sequence[int]) -> tuple[Terminals, Complexes, list[Term]]:
         """The power at both ends of these branches, and its derivatives."""

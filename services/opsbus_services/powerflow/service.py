@@ -5,9 +5,9 @@ from typing import Any
 
 from nats.aio.msg import Msg
 
-from opsbus.analysis.powerflow.solve import solve_power_flow
+from opsbus.analysis.powerflow.controls import solve_with_controls
 from opsbus.analysis.resident import held
-from opsbus.bus.columns import power_flow_columns, switched
+from opsbus.bus.columns import power_flow_columns, switched, switching_of
 from opsbus.bus.inputs import Generation, Input, Load, State
 from opsbus.bus.outputs import Output, PowerFlowResult, Switching
 from opsbus.bus.topics import MEASUREMENTS
@@ -60,8 +60,9 @@ class PowerFlowService(Solver[Output]):
     async def work(self, job: Output) -> None:
         grid, cause, unobservable = self.grid, self.intake.newest, self.unobservable
         is_a_state = grid is self.last_state
+        controls = self.criteria.controls and not is_a_state  # a state shows where they are
         result, solved = await self.in_pool(
-            solve, self.network.id, grid.point, self.criteria.q_limits
+            solve, self.network.id, grid.point, self.criteria.q_limits, controls
         )
         if solved and is_a_state:
             errors = abs(solved.voltage - grid.point.voltage)[grid.topology.energised]
@@ -70,16 +71,18 @@ class PowerFlowService(Solver[Output]):
         await self.publish_result(result, cause)
         if solved and self.grid.point.vm is grid.point.vm:  # unless a newer state has come
             self.grid = self.grid.starting_from(solved)
-        switching = Switching(*(getattr(result, name) for name in Switching.__struct_fields__))
+        switching = switching_of(self.network, grid.point)
         if solved and switching != self.switching:
             await self.storage.put_switching(self.network.id, switching)
             self.switching = switching
 
 
 def solve(
-    model: str, point: OperatingPoint, q_limits: bool
+    model: str, point: OperatingPoint, q_limits: bool, controls: bool
 ) -> tuple[PowerFlowResult, OperatingPoint | None]:
-    flow, outcome = timed(lambda: solve_power_flow(held(model), point, q_limits=q_limits))
+    flow, outcome = timed(
+        lambda: solve_with_controls(held(model), point, q_limits=q_limits, controls=controls)
+    )
     if not flow:
         return PowerFlowResult(**outcome), None
     return PowerFlowResult(**outcome, **power_flow_columns(flow)), flow.point

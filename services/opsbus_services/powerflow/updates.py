@@ -10,6 +10,7 @@ from opsbus.errors import InputError
 from opsbus.grid.admittance import branch_admittances, branch_flows, bus_injections
 from opsbus.grid.injections import has_load, split_injection
 from opsbus.grid.live import LiveGrid
+from opsbus.grid.loads import drawn_load, link_injection, with_drawn_load
 from opsbus.grid.network import Network, OperatingPoint
 from opsbus.grid.topology import Topology, find_topology
 from opsbus_services.powerflow.checks import check_range, column, positions, required_column
@@ -21,7 +22,7 @@ def apply_load(grid: LiveGrid, message: Load) -> LiveGrid:
     base = grid.network.base_mva
     p_mw, q_mvar = required_column(message, "p_mw", "bus"), column(message, "q_mvar", "bus")
     buses = _some(positions(grid.network, message, "bus", "bus"), "bus")
-    return grid.with_loads(buses, p_mw / base, None if q_mvar is None else q_mvar / base)
+    return grid.with_metered_loads(buses, p_mw / base, None if q_mvar is None else q_mvar / base)
 
 
 def apply_generation(grid: LiveGrid, message: Generation) -> LiveGrid:
@@ -50,10 +51,13 @@ def apply_state(grid: LiveGrid, message: State) -> LiveGrid:
         replaced(np.zeros(len(network.buses)), buses, values) for values in (vm, np.radians(va))
     )
 
-    reported = replace(_switched(grid, message), vm=vm, va=va)
+    reported = _with_star_points(network, replace(_switched(grid, message), vm=vm, va=va))
     point, topology = _energised(grid, reported)
     y = branch_admittances(network.branches, point.tap_ratio, topology.in_service)
-    injection = bus_injections(network, branch_flows(network.branches, y, point.voltage), vm)
+    flows = branch_flows(network.branches, y, point.voltage)
+    injection = bus_injections(network.branches, network.shunts(point), flows, point.vm)
+    injection -= link_injection(network) * topology.energised
+    last_load = drawn_load(network, point)
 
     def balanced(
         injection: Floats, last_load: Floats, load_field: str, gen_field: str
@@ -68,10 +72,12 @@ def apply_state(grid: LiveGrid, message: State) -> LiveGrid:
         load, gen = split_injection(topology, injection, last_load, load_may_change, given)
         return load, np.where(np.isnan(given), gen, given)
 
-    load_p, gen_p = balanced(injection.real, point.load_p, "load_p_mw", "gen_p_mw")
-    load_q, gen_q = balanced(injection.imag, point.load_q, "load_q_mvar", "gen_q_mvar")
-    gen_vm = np.where(topology.running, vm[network.generators.bus], point.gen_vm)
-    point = replace(point, load_p=load_p, load_q=load_q, gen_p=gen_p, gen_q=gen_q, gen_vm=gen_vm)
+    load_p, gen_p = balanced(injection.real, last_load.real, "load_p_mw", "gen_p_mw")
+    load_q, gen_q = balanced(injection.imag, last_load.imag, "load_q_mvar", "gen_q_mvar")
+    point = replace(
+        point, gen_p=gen_p, gen_q=gen_q, gen_vm=topology.setpoints_at(point.vm, point.gen_vm)
+    )
+    point = with_drawn_load(network, point, load_p, load_q)
     return LiveGrid.at(topology, point, reported_online=reported.gen_online)
 
 
@@ -87,6 +93,22 @@ def _switched(grid: LiveGrid, message: State) -> OperatingPoint:
             point.tap_ratio, positions(network, message, "tap_branch", "branch"), ratios
         ),
     )
+
+
+def _with_star_points(network: Network, point: OperatingPoint) -> OperatingPoint:
+    """Other programs do not know our star points. No current leaves one, which gives its voltage."""
+    missing = network.buses.is_star & (point.vm == 0)
+    if not missing.any():
+        return point
+    branches = network.branches
+    y = branch_admittances(branches, point.tap_ratio, point.branch_closed)
+    driven, own = np.zeros((2, len(missing)), complex)
+    np.add.at(driven, branches.to_bus, -y.tf * point.voltage[branches.from_bus])
+    np.add.at(own, branches.to_bus, y.tt)
+    own += network.shunts(point)
+    voltage = driven / np.where(own != 0, own, 1)
+    vm, va = np.where(missing, [abs(voltage), np.angle(voltage)], [point.vm, point.va])
+    return replace(point, vm=vm, va=va)
 
 
 def _energised(grid: LiveGrid, point: OperatingPoint) -> tuple[OperatingPoint, Topology]:
