@@ -1,0 +1,1 @@
+"""Readers of PSS/E's text files."""

@@ -1,0 +1,55 @@
+"""The AC side of a line-commutated converter, in kV, kA, ohms, MW and Mvar.
+
+With N bridges, a valve-side voltage E, and a firing or extinction angle a:
+
+    Vd = N·(3√2/π·E·cos a - 3/π·X·Id ∓ 2·R·Id)        (+ for an inverter)
+    cos(a + u) = cos a - √2·X·Id / E                   (u is the overlap)
+    tan φ = (2u + sin 2a - sin 2(a + u)) / (cos 2a - cos 2(a + u))
+"""
+
+import math
+
+from opsbus.formats.psse.reading import Reading, Unstated
+from opsbus.formats.psse.records import Record
+
+_NO_LOAD = 3 * math.sqrt(2) / math.pi  # a bridge's DC volts for each AC volt
+
+
+def connect_converter(reading: Reading, record: Record, dc_kv: float, dc_ka: float) -> None:
+    """Add what a converter exchanges to its bus. A rectifier's current is positive."""
+    if not dc_ka:
+        return
+    bus, bridges = reading.bus(record, "IB"), record.positive("N")
+    r, x = record.real("RC", 0.0), abs(record.real("XC"))
+    inner_kv = dc_kv / bridges + 2 * r * dc_ka  # of one bridge, before its resistance
+    if inner_kv < 1e-6:
+        raise record.error("the converter's resistance takes all of its DC voltage")
+    drop_kv = 3 / math.pi * x * abs(dc_ka)
+    angle = _angle(record, bus.vm if bus.vm > 0.1 else 1.0, inner_kv + drop_kv)
+    p = bridges * inner_kv * dc_ka
+    q = abs(p) * _reactive_ratio(angle, drop_kv / (inner_kv + drop_kv))
+    bus.link -= complex(p, q) / reading.case.base_mva
+    if record.real("XCAP", 0.0):
+        what = "the Mvar of a capacitor-commutated converter"
+        reading.unstated.append(Unstated(record.line, bus, what, "that of an ordinary one"))
+
+
+def _angle(record: Record, vm: float, needed_kv: float) -> float:
+    """At the stored voltage and tap, unless the tap would move to bring the angle into range."""
+    least, most = sorted(math.radians(record.real(name)) for name in ("ANGMN", "ANGMX"))
+    if not 0 <= least < math.pi / 2:
+        raise record.error("the converter's least angle must be from 0 to 90 degrees")
+    cosine_by_tap = needed_kv / (_NO_LOAD * vm * record.positive("EBAS") * record.positive("TR", 1))
+    tap, tap_at_most = record.positive("TAP", 1.0), math.cos(most) / cosine_by_tap
+    if tap_at_most > tap + record.real("TSTP", 0.00625):
+        tap = max(tap, min(tap_at_most, record.real("TPMX", 1.5)))
+    return max(math.acos(min(cosine_by_tap * tap, 1)), least)
+
+
+def _reactive_ratio(angle: float, drop_share: float) -> float:
+    """tan φ, given the share of the voltage at this angle that commutation takes."""
+    end = math.acos(math.cos(angle) * (1 - 2 * drop_share))
+    spread = math.cos(2 * angle) - math.cos(2 * end)
+    if end - angle < 1e-4 or spread < 1e-9:
+        return math.tan(angle)
+    return (2 * (end - angle) + math.sin(2 * angle) - math.sin(2 * end)) / spread
