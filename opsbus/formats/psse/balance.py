@@ -85,7 +85,8 @@ def _balance(network: Network) -> _Balance:
     is_jumper = (branches.r == 0) & (abs(branches.x) <= _JUMPER) & ~branches.is_transformer
     node: Ints = label_islands(network, closed & is_jumper)
     y = branch_admittances(branches, point.tap_ratio, closed)
-    needed = bus_injections(network, branch_flows(branches, y, point.voltage), point.vm)
+    shunts = buses.shunt_g + 1j * buses.shunt_b
+    needed = bus_injections(branches, shunts, branch_flows(branches, y, point.voltage), point.vm)
     p, q = (network.at_buses(output * point.gen_online) for output in (point.gen_p, point.gen_q))
     lacking = np.zeros(node.max() + 1, complex)
     np.add.at(lacking, node, (needed + demand(network, point) - p - 1j * q) * live)

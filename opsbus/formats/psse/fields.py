@@ -10,9 +10,9 @@ QUOTES = "'", '"'
 _APART = r"(?=[\s,/]|$)"
 _BEFORE_COMMA = r"\s*+(?:[,/]|$)"
 _WORD = rf"""[^\s,/'"]++(?:'[^\s,/'"]++)*+{_APART}"""
-# PSS/E does not escape a quote in a name. Each rule lets more of them in than the one before.
+# A quote in a name is seldom doubled. Each rule lets more of them in than the one before.
 _QUOTED = (
-    rf"""(?:'[^']*+'|"[^"]*+"){_APART}""",
+    rf"""(?:(?:'[^']*+')++|"[^"]*+"){_APART}""",
     *(
         "|".join(rf"{quote}(?!\s*+,).*?{quote}{closing}" for quote in QUOTES)
         for closing in (_APART, rf"(?={_BEFORE_COMMA}|\s++[-+.\d])", f"(?={_BEFORE_COMMA})")
@@ -44,7 +44,7 @@ def is_quoted(field: str) -> bool:
 
 
 def unquoted(field: str) -> str:
-    return field[1:-1].strip() if is_quoted(field) else field
+    return field[1:-1].replace("''", "'").strip() if is_quoted(field) else field
 
 
 def to_number(field: str) -> float:
