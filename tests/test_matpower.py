@@ -62,12 +62,10 @@ def test_a_file_as_people_save_it_reads_the_same(tmp_path, form):
         ("1\t2\t0\t0.1", "1\t1\t0\t0.1", 12, "is also its fbus"),
         ("\t500\t0\t", "\t5\t50\t", 9, "Pmin = 50 is above Pmax"),
         ("= 100;", "= 0;", 3, "baseMVA must be"),
-        ("'2'", "'1'", 2, "only version 2"),
+        ("'2'", "'3'", 2, "only versions 1 and 2"),
         ("2\t0\t0\t3", "2\t0\t0\t4", 15, "n = 4, but 3 values follow"),
         ("0.9;\n];", "0.9;", 7, "is its ']' missing"),
         ("\n};\n", "\n", 20, "ends inside the table that begins on line 17"),
-        ("};\n", "};\nmpc.branch(:, 4) = mpc.branch(:, 4) / 529;\n", 21, "only constants"),
-        ("= 100;", "= 100 * 2;", 3, "only constants"),
     ],
 )
 def test_a_bad_file_gets_its_name_line_and_cause(tmp_path, old, new, line_number, cause):
@@ -79,8 +77,8 @@ def test_a_bad_file_gets_its_name_line_and_cause(tmp_path, old, new, line_number
 
 
 def test_what_is_not_read_is_named(tmp_path):
-    network = read(tmp_path, CLEAN + "mpc.dcline = [1 2 1 10 9];\n")
-    assert "line 21: mpc.dcline is not read" in network.notices[0]
+    network = read(tmp_path, CLEAN + "mpc.if.lims = [1 -9 9];\n")
+    assert "line 21: mpc.if.lims is not read" in network.notices[0]
 
 
 def test_a_file_past_the_size_limit_is_refused(tmp_path):

@@ -12,7 +12,8 @@ import opsbus
 import oracle
 from opsbus.formats.point_table import load_point_table
 from opsbus.formats.recording import Entry, Header, append, read_entries
-from opsbus.formats.tables import read_table, write_table
+from opsbus.formats.table_writer import write_tables
+from opsbus.formats.tables import read_table
 from opsbus.grid.points import Accuracy, PointTable
 from test_cli import run
 
@@ -79,7 +80,7 @@ def test_the_starting_table_reads_back(tmp_path, name):
 
 @pytest.mark.parametrize("name", ["t.csv", "t.xlsx"])
 def test_text_that_looks_like_a_formula_stays_text(tmp_path, name):
-    write_table(tmp_path / name, ["tag", "x"], [["=1+1", -2.5]])
+    write_tables(tmp_path / name, {"t": (["tag", "x"], [["=1+1", -2.5]])})
     (row,) = read_table(tmp_path / name, "tag")
     assert (row.text("tag"), row.number("x")) == ("=1+1", -2.5)
     if name.endswith("xlsx"):
@@ -97,11 +98,8 @@ def test_the_estimate_command(tmp_path):
     }
     readings |= {"bus.7.p": 5.0, "bus.9.vm": ""}
     (tmp_path / "points.csv").write_text(TABLE)
-    write_table(
-        tmp_path / "scan.xlsx",
-        ["point", "value", "sigma"],
-        [(*pair, None) for pair in readings.items()],
-    )
+    scan = ["point", "value", "sigma"], [(*pair, None) for pair in readings.items()]
+    write_tables(tmp_path / "scan.xlsx", {"scan": scan})
     arguments = "estimate", "demo30", tmp_path / "scan.xlsx", "--points", tmp_path / "points.csv"
     done = run(*arguments, "--json")
     report = json.loads(done.stdout)

@@ -23,12 +23,12 @@ def points(
     """Write a starting point table, to fill in with your own tags."""
     from opsbus.formats.cases import read_case
     from opsbus.formats.point_table import HEADER, point_table_rows
-    from opsbus.formats.tables import csv_text, write_table
+    from opsbus.formats.table_writer import csv_text, write_tables
     from opsbus.grid.points import PointTable
     from opsbus.runtime.settings import load_settings
 
     rows = point_table_rows(PointTable.usual(read_case(case), load_settings(config).accuracy))
     if output:
-        write_table(output, HEADER, rows)
+        write_tables(output, {"points": (HEADER, rows)})
     else:
         sys.stdout.buffer.write(csv_text(HEADER, rows).encode())

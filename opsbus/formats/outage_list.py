@@ -1,4 +1,4 @@
-"""Reads a list of outages: one a line, as an optional name and the elements lost together.
+"""Reads a list of outages: a table, or one a line as an optional name and the elements lost.
 
 branch.7
 north corridor: branch.12 + branch.13
@@ -6,80 +6,158 @@ north corridor: branch.12 + branch.13
 """
 
 import csv
+import logging
 import re
-from itertools import zip_longest
+from collections.abc import Iterator
 from pathlib import Path
 
 from opsbus.errors import InputError
-from opsbus.formats.text import located, read_text
+from opsbus.formats.element_names import Elements, bare, element_keys, refuse_date
+from opsbus.formats.tables import Row, Sheet, Table, sheets_of
 from opsbus.grid.network import Network
 from opsbus.grid.outages import Outage
 
-_ELEMENT = re.compile(r"(branch|gen)\.|\d+-\d", re.IGNORECASE)
-_NAME_HEADING = re.compile(r"id|name|outage|contingency", re.IGNORECASE)
-_ELEMENT_HEADING = re.compile(r"elements?[ _]?\d*", re.IGNORECASE)
+_ELEMENT = re.compile(r"(branch|gen)\.\d|(?!\d{4}-\d\d-\d\d\b)\d+-\d", re.IGNORECASE)
+_NAME_HEADING = re.compile(r"id|name|label|(?:outage|contingency)(?:id|name)?")
+_ELEMENT_HEADING = re.compile(r"elements?\d*")
+_COMMENT = re.compile(r"(^|\s)#.*")
+_DATE_OR_YEAR = re.compile(r"\b(?:19|20)\d\d(?:-\d\d-\d\d)?\b(?![-,;]\d)")
 
 
 def read_outages(path: Path, network: Network) -> tuple[Outage, ...]:
-    outages: dict[str, Outage] = {}
-    header: list[str] = []
-    for number, line in enumerate(read_text(path).split("\n"), 1):
-        try:
-            cells = _cells(line := re.sub(r"(^|\s)#.*", "", line))
-            if not any(cells) or line.startswith("sep="):  # Excel's hint
-                continue
-            if not outages and _is_header(cells):
-                header = cells
-                continue
-            label, lost = _by_header(header, cells) if header else _by_place(line, cells)
-            outage = _outage(network, label, lost)
-            if outages.setdefault(outage.id, outage) != outage:
-                raise InputError(f"the name {outage.id!r} is used for two different outages")
-        except (InputError, csv.Error) as error:
-            raise located(path, number, error) from None
-    if not outages:
+    outages = _Outages(network)
+    sheets = sheets_of(path)
+    tables = [sheet.table(_header_keys) for sheet in sheets]
+    is_tabled = any(table is not None for table in tables)
+    for sheet, table in zip(sheets, tables, strict=True):
+        if table is not None:
+            outages.add_table(table)
+        elif not is_tabled:
+            outages.add_lines(sheet)
+        else:
+            _warn(f"{sheet.place}: it has no header of an outage list, so it is not read")
+    if not outages.lost:
         raise InputError(f"{path}: the file lists no outages")
-    return tuple(outages.values())
+    return tuple(Outage.of(network, lost, label) for label, lost in outages.lost.items())
 
 
-def _cells(line: str) -> list[str]:
-    cells = next(csv.reader([re.sub(r"[;:\t]", ",", line)], skipinitialspace=True), [])
-    return [cell.strip() for cell in cells]
+class _Outages:
+    def __init__(self, network: Network) -> None:
+        self._network, self._elements = network, Elements(network)
+        self.lost: dict[str, list[str]] = {}
+
+    def add_table(self, table: Table) -> None:
+        for line, cells in table.titles:
+            if any(_ELEMENT.match(cell.rpartition(":")[2].strip()) for cell in cells):
+                raise table.place.error(line, "this outage is above the header; move it below")
+        # Such a row has room for one branch, so rows that share a name are lost together.
+        by_rows = not any(map(_ELEMENT_HEADING.fullmatch, map(bare, table.headings)))
+        by_rows &= any(key in table.columns for key in ("to_bus", "unit", "branch", "gen"))
+        previous = None
+        for row in table:
+            try:
+                label, lost = self._by_header(row)
+                if by_rows and label and label == previous:
+                    self.lost[label] += lost
+                elif label or lost:
+                    self._add(label, lost)
+                previous = label
+            except InputError as error:
+                raise row.error(error) from None
+
+    def add_lines(self, sheet: Sheet) -> None:
+        count = len(self.lost)
+        for line, cells, has_colon in _lines(sheet):
+            if len(self.lost) == count and _is_title(cells):
+                _warn(sheet.place.error(line, "this names no element, so it is taken as a title"))
+                continue
+            try:
+                refuse_date(cells[0])
+                # Without a colon, "brnach.7" is a slip and must not pass for a name.
+                is_named = has_colon or not re.search(r"^\d+-\d|\w\.\d", cells[0])
+                self._add(cells[0] if is_named else "", self._named(cells[is_named:]))
+            except InputError as error:
+                raise sheet.place.error(line, error) from None
+
+    def _by_header(self, row: Row) -> tuple[str, list[str]]:
+        """Other columns are ignored, unless they hold an element."""
+        columns, cells = row.table.columns, [_COMMENT.sub("", cell) for cell in row.cells]
+        lost = []
+        for place, (heading, cell) in enumerate(zip(row.table.headings, cells, strict=False)):
+            is_for_elements = not heading or _ELEMENT_HEADING.fullmatch(bare(heading))
+            if place not in columns.values() and (is_for_elements or _ELEMENT.match(cell)):
+                lost += self._named([cell])
+        if (branch := self._elements.branch_in(row)) is not None:
+            lost.append(f"branch.{branch + 1}")
+        names_units = "unit" in columns or row.text("gen")
+        if names_units and (unit := self._elements.unit_in(row)) is not None:
+            lost.append(f"gen.{unit + 1}")
+        label = row.text("name")
+        if not lost and _ELEMENT.match(label):
+            return "", self._named([label])
+        if not (lost or label) and any(cells):
+            raise InputError("this row names no element")
+        return ("", []) if not lost and label.startswith("#") else (label, lost)
+
+    def _named(self, cells: list[str]) -> list[str]:
+        for cell in cells:
+            refuse_date(cell)
+        return [self._element(word) for word in re.findall(r"[^\s+,;]+", " ".join(cells))]
+
+    def _element(self, word: str) -> str:
+        if re.match(r"(?i)gen\.\d+-", word):
+            return f"gen.{self._elements.gen(word) + 1}"
+        if re.match(r"(?i)(branch\.)?\d+[-–]", word):
+            return f"branch.{self._elements.branch(word) + 1}"
+        kind, position = self._network.element(word.lower()[:60])
+        return f"{kind}.{position + 1}"
+
+    def _add(self, label: str, lost: list[str]) -> None:
+        if not lost:
+            raise InputError(f"{label!r} names no element; write them like branch.7, gen.3 or 4-6")
+        label = label or "+".join(dict.fromkeys(lost))
+        if set(self.lost.setdefault(label, lost)) != set(lost):
+            raise InputError(f"the name {label!r} is used for two different outages")
 
 
-def _is_header(cells: list[str]) -> bool:
-    headings = any(_NAME_HEADING.fullmatch(c) or _ELEMENT_HEADING.fullmatch(c) for c in cells)
-    return headings and not any(map(_ELEMENT.match, cells))
+def _header_keys(cells: list[str]) -> list[str] | None:
+    words = [bare(_COMMENT.sub("", cell)) for cell in cells]
+    keys = element_keys(words)
+    has_elements = any(map(_ELEMENT_HEADING.fullmatch, words))
+    if has_elements:  # then From and To are an outage's dates
+        keys = ["" if word in ("from", "to") else k for word, k in zip(words, keys, strict=True)]
+    names = [k for k, word in enumerate(words) if _NAME_HEADING.fullmatch(word) and not keys[k]]
+    if names:
+        keys[names[0]] = "name"
+    has_columns = {"to_bus", "branch", "gen"} & set(keys) or {"bus", "unit"} <= set(keys)
+    is_header = has_elements or has_columns or names
+    if any(re.search(r"[;|\t,]", cell) for cell in cells) and sum(map(bool, cells)) < 2:
+        return None  # split at the wrong separator
+    return keys if is_header and not any(map(_ELEMENT.match, cells)) else None
 
 
-def _by_header(header: list[str], cells: list[str]) -> tuple[str, list[str]]:
-    """Other columns are ignored, unless they hold an element."""
-    columns = list(zip_longest(header, cells, fillvalue=""))
-    names = [column for column in columns if _NAME_HEADING.fullmatch(column[0])][:1]
-    lost = [
-        cell
-        for heading, cell in columns
-        if (heading, cell) not in names
-        and (not heading or _ELEMENT_HEADING.fullmatch(heading) or _ELEMENT.match(cell))
-    ]
-    label = names[0][1] if names else ""
-    return (label, lost) if any(lost) else ("", [label])
+def _lines(sheet: Sheet) -> Iterator[tuple[int, list[str], bool]]:
+    """Each line's number and cells, and whether a colon marks the first as a name."""
+    if isinstance(sheet.content, str):
+        rows = [(number, [line]) for number, line in enumerate(sheet.content.split("\n"), 1)]
+    else:
+        rows = sheet.content
+    for number, given in rows:
+        try:
+            for cell in given:
+                refuse_date(cell)
+            line = _COMMENT.sub("", "\t".join(given).replace("\n", " ")).strip()
+            cells = next(csv.reader([re.sub(r"[;:|\t]", ",", line)], skipinitialspace=True), [])
+        except (InputError, csv.Error) as error:
+            raise sheet.place.error(number, error) from None
+        cells = [cell.strip() for cell in cells]
+        if any(cells) and not line.startswith("sep="):  # Excel's hint
+            yield number, cells, ":" in line
 
 
-def _by_place(line: str, cells: list[str]) -> tuple[str, list[str]]:
-    # Without a colon, a first cell such as "brnach.7" is a slip and must not pass for a name.
-    is_named = ":" in line or not (_ELEMENT.match(cells[0]) or re.search(r"\w\.\d", cells[0]))
-    return (cells[0], cells[1:]) if is_named else ("", cells)
+def _is_title(cells: list[str]) -> bool:
+    return not re.search(r"\d", _DATE_OR_YEAR.sub("", ",".join(cells)))
 
 
-def _outage(network: Network, label: str, lost: list[str]) -> Outage:
-    words = re.findall(r"[^\s+,]+", " ".join(lost).lower())
-    if not words:
-        raise InputError(f"{label!r} names no element; write them like branch.7, gen.3 or 4-6")
-    return Outage.of(network, [_element(network, word) for word in words], label)
-
-
-def _element(network: Network, word: str) -> str:
-    return (
-        f"branch.{network.branch_between(word) + 1}" if word[0].isdigit() and "-" in word else word
-    )
+def _warn(text: object) -> None:
+    logging.getLogger("opsbus").warning("%s", text)

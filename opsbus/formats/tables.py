@@ -1,22 +1,42 @@
-"""The one place where a CSV or XLSX file becomes rows, and where rows become such a file."""
+"""The one place where a CSV or XLSX file becomes rows."""
 
 import csv
 import io
 import re
-import zipfile
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import islice
+from itertools import chain, islice
 from pathlib import Path
+from typing import NamedTuple
 
 from opsbus.errors import InputError
-from opsbus.formats.text import MAX_FILE_BYTES, located, read_text, write_text
+from opsbus.formats.decimals import decimal_marks, parse_number
+from opsbus.formats.text import decode, read_bytes
 from opsbus.formats.times import date_forms, parse_time
+from opsbus.formats.workbook import is_workbook, read_sheets
 
 TIME = "time|timestamp|date|datetime"  # for `read_table`
 HEADER_WITHIN = 20  # rows; those above it are titles
-_FORMULA = re.compile(r"'*[=+\-@]")
+FORMULA = re.compile(r"'*[=+\-@\t\r]")  # what a spreadsheet would run, unless a ' precedes it
+
+Line = tuple[int, list[str]]
+# The keys of a row's columns if it is the header, or else None.
+HeaderTest = Callable[[list[str]], list[str] | None]
+
+_SEPARATORS = ";\t|,"
+_LAST_LINE = "\uffff"  # it lands inside a cell if a quote is left open
+
+
+class Place(NamedTuple):
+    path: Path
+    sheet: str = ""  # only where a workbook has several
+
+    def __str__(self) -> str:
+        return f"{self.path}, sheet {self.sheet}" if self.sheet else str(self.path)
+
+    def error(self, line: int, cause: object) -> InputError:
+        return InputError(f"{self}, line {line}: {cause}")
 
 
 @dataclass(frozen=True)
@@ -26,26 +46,20 @@ class Row:
     cells: list[str]
 
     def error(self, cause: object) -> InputError:
-        return located(self.table.path, self.line, cause)
+        return self.table.place.error(self.line, cause)
 
     def text(self, column: str) -> str:
         place = self.table.columns.get(column, len(self.cells))
         return self.cells[place] if place < len(self.cells) else ""
 
     def number(self, column: str, default: float | None = None) -> float:
-        text = self.text(column).replace("\u2212", "-")
+        text = self.text(column)
         if not text and default is not None:
             return default
-        if self.table.decimal_comma and re.fullmatch(r"[+-]?[1-9]\d{0,2}(\.\d{3})+(,\d+)?", text):
-            if "," not in text:
-                raise self.error(
-                    f"{column} {text!r} is ambiguous beside decimal commas; remove the dot"
-                )
-            text = text.replace(".", "")
         try:
-            return float(text.replace(",", ".") if self.table.decimal_comma else text)
-        except ValueError:
-            raise self.error(f"{column} {text[:40]!r} is not a number") from None
+            return parse_number(text, self.table.decimal_marks)
+        except ValueError as error:
+            raise self.error(f"{column} {text[:40]!r} {error}") from None
 
     def time(self) -> float:
         try:
@@ -56,11 +70,17 @@ class Row:
 
 @dataclass(frozen=True)
 class Table:
-    path: Path
+    place: Place
+    header_line: int
     headings: list[str]  # as written
-    columns: dict[str, int]  # by heading, in lower case and with _ for spaces
-    decimal_comma: bool
-    _rows: list[tuple[int, list[str]]]
+    columns: dict[str, int]  # by key
+    titles: list[Line]  # the rows above the header
+    _separator: str
+    _rows: list[Line]
+
+    @cached_property
+    def decimal_marks(self) -> str:
+        return decimal_marks((cell for _, cells in self._rows for cell in cells), self._separator)
 
     @cached_property
     def date_forms(self) -> list[str]:
@@ -69,113 +89,99 @@ class Table:
     def __iter__(self) -> Iterator[Row]:
         return (Row(self, line, cells) for line, cells in self._rows)
 
+    def __len__(self) -> int:
+        return len(self._rows)
+
+
+@dataclass(frozen=True)
+class Sheet:
+    """A workbook's sheet, or a text file, whose separator is not known until its header is."""
+
+    place: Place
+    content: str | list[Line]
+
+    def table(self, keys_of: HeaderTest) -> Table | None:
+        for separator, rows in self._readings():
+            titles: list[Line] = []
+            for line, cells in islice(rows, HEADER_WITHIN):
+                if keys := keys_of(cells):
+                    columns = self._columns(line, keys)
+                    body = self._body(cells, rows)
+                    return Table(self.place, line, cells, columns, titles, separator, body)
+                titles.append((line, cells))
+        return None
+
+    def _readings(self) -> Iterator[tuple[str, Iterator[Line]]]:
+        if not isinstance(self.content, str):
+            yield "", iter(self.content)
+            return
+        head = "".join(islice(filter(str.strip, io.StringIO(self.content)), 2 * HEADER_WITHIN))
+        for separator in [s for s in _SEPARATORS if s in head] or ",":
+            yield separator, _tidied(self._split(self.content, separator))
+
+    def _split(self, text: str, separator: str) -> Iterator[Line]:
+        lines = chain(io.StringIO(text), [_LAST_LINE])
+        reader, line = csv.reader(lines, delimiter=separator, skipinitialspace=True), 1
+        try:
+            for cells in reader:
+                if cells == [_LAST_LINE]:
+                    return
+                if cells and cells[-1].endswith(_LAST_LINE):
+                    raise self.place.error(line, "a quotation mark is never closed")
+                yield line, cells
+                line = reader.line_num + 1
+        except csv.Error as error:
+            raise self.place.error(line, f"{error}; is a quotation mark left open?") from None
+
+    def _columns(self, line: int, keys: list[str]) -> dict[str, int]:
+        columns: dict[str, int] = {}
+        for place, key in enumerate(keys):
+            if key and columns.setdefault(key, place) != place:
+                raise self.place.error(line, f"there are two columns called {key!r}")
+        return columns
+
+    def _body(self, header: list[str], rows: Iterator[Line]) -> list[Line]:
+        body = [row for row in rows if row[1] != header]  # exports repeat it on each page
+        for line, cells in body:
+            if any(cells[len(header) :]):
+                cause = f"the row has {len(cells)} cells, and the header {len(header)}"
+                raise self.place.error(line, cause)
+        return body
+
 
 def key_of(heading: str) -> str:
     return re.sub(r"\s+", "_", heading.lower())
 
 
+def sheets_of(path: Path) -> list[Sheet]:
+    raw = read_bytes(path)
+    if not is_workbook(raw):
+        return [Sheet(Place(path), decode(path, raw).noted())]
+    sheets = {name: list(_tidied(rows)) for name, rows in read_sheets(path, raw).items() if rows}
+    return [Sheet(Place(path, name * (len(sheets) > 1)), rows) for name, rows in sheets.items()]
+
+
 def read_table(path: Path, *needed: str) -> Table:
     """The header is the first row with all the `needed` headings; "a|b" takes either, as a."""
-    for separator, rows in _readings(path):
-        for place, (line, cells) in enumerate(rows[:HEADER_WITHIN]):
-            keys = [
-                next((n.partition("|")[0] for n in needed if key_of(c) in n.split("|")), key_of(c))
-                for c in cells
-            ]
-            if len(cells) > 1 and {name.partition("|")[0] for name in needed} <= set(keys):
-                return _table(path, separator, line, cells, keys, rows[place + 1 :])
-    headings = ", ".join(name.partition("|")[0] for name in needed)
-    raise InputError(f"{path}: found no header with the columns {headings}")
+    names = [name.partition("|")[0] for name in needed]
+    renamed = {other: name.partition("|")[0] for name in needed for other in name.split("|")}
+
+    def keys_of(cells: list[str]) -> list[str] | None:
+        keys = [renamed.get(key, key) for key in map(key_of, cells)]
+        return keys if sum(map(bool, keys)) > 1 and set(names) <= set(keys) else None
+
+    for sheet in sheets_of(path):
+        if (table := sheet.table(keys_of)) is not None:
+            if not table:
+                raise InputError(f"{sheet.place}: the table has no rows")
+            return table
+    raise InputError(f"{path}: found no header with the columns {', '.join(names)}")
 
 
-def _table(
-    path: Path,
-    separator: str,
-    line: int,
-    header: list[str],
-    keys: list[str],
-    rows: list[tuple[int, list[str]]],
-) -> Table:
-    columns = {key: place for place, key in enumerate(keys) if key}
-    if len(columns) < sum(map(bool, keys)):
-        twice = next(key for place, key in enumerate(keys) if key and columns[key] != place)
-        raise located(path, line, f"there are two columns called {twice!r}")
-    rows = [row for row in rows if row[1] != header]  # exports repeat it on each page
-    for line, cells in rows:
-        if any(cells[len(header) :]):
-            raise located(
-                path, line, f"the row has {len(cells)} cells, and the header {len(header)}"
-            )
-    if not rows:
-        raise InputError(f"{path}: the table has no rows")
-    is_decimal = re.compile(r"[+\-\u2212]?[\d.]*,\d+([eE][+-]?\d+)?").fullmatch
-    decimal_comma = separator != "," and any(
-        is_decimal(c) for _, cells in rows for c in cells if "," in c
-    )
-    return Table(path, header, columns, decimal_comma, rows)
-
-
-def _readings(path: Path) -> Iterator[tuple[str, list[tuple[int, list[str]]]]]:
-    """The file's rows, in each way that it might be divided: by sheet, or by separator."""
-    if zipfile.is_zipfile(path):
-        yield from (("", _tidied(enumerate(sheet, 1))) for sheet in _sheets(path))
-        return
-    text = read_text(path)
-    head = "\n".join(islice(io.StringIO(text), 2 * HEADER_WITHIN))
-    for separator in (s for s in ";\t|," if s in head):
-        reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
-        try:
-            yield separator, _tidied((reader.line_num, cells) for cells in reader)
-        except csv.Error as error:
-            raise located(path, reader.line_num, error) from None
-
-
-def _tidied(rows: Iterable[tuple[int, Sequence[object]]]) -> list[tuple[int, list[str]]]:
+def _tidied(rows: Iterable[tuple[int, Sequence[object]]]) -> Iterator[Line]:
     def tidy(cell: object) -> str:
         text = "" if cell is None else str(int(cell) if isinstance(cell, bool) else cell).strip()
-        return text[1:] if text[:1] == "'" and _FORMULA.match(text) else text
+        return text[1:] if text[:1] == "'" and FORMULA.match(text) else text
 
     tidied = ((line, list(map(tidy, cells))) for line, cells in rows)
-    return [(line, cells) for line, cells in tidied if any(cells) and not cells[0].startswith("# ")]
-
-
-def _sheets(path: Path) -> list[list[tuple[object, ...]]]:
-    import openpyxl
-
-    try:
-        with zipfile.ZipFile(path) as archive:
-            if sum(part.file_size for part in archive.infolist()) > MAX_FILE_BYTES:
-                raise ValueError(f"it unpacks to more than {MAX_FILE_BYTES >> 20} MiB")
-        with path.open("rb") as file:
-            book = openpyxl.load_workbook(file, read_only=True, data_only=True)
-            return [list(sheet.iter_rows(values_only=True)) for sheet in book.worksheets]
-    except Exception as error:  # a damaged workbook fails in many ways inside openpyxl
-        raise InputError(f"{path}: cannot read this as an XLSX workbook: {error}") from None
-
-
-def csv_text(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
-    """Text that a spreadsheet would run as a formula gets an apostrophe, which reading removes."""
-    out = io.StringIO()
-    csv.writer(out, lineterminator="\n").writerows(
-        [f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else cell for cell in row]
-        for row in (header, *rows)
-    )
-    return out.getvalue()
-
-
-def write_table(path: Path, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    if path.suffix.lower() != ".xlsx":
-        return write_text(path, csv_text(header, rows))
-    import openpyxl
-    from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE
-
-    book = openpyxl.Workbook()
-    sheet = book.worksheets[0]
-    for row in (header, *rows):
-        sheet.append([ILLEGAL_CHARACTERS_RE.sub("?", c) if isinstance(c, str) else c for c in row])
-    for cell in (cell for row in sheet.iter_rows() for cell in row if cell.data_type == "f"):
-        cell.data_type = "s"
-    try:
-        return book.save(path)
-    except OSError as error:
-        raise InputError(f"cannot write {path}: {error.strerror}") from None
+    return ((line, cells) for line, cells in tidied if any(cells) and not cells[0].startswith("# "))
