@@ -32,8 +32,10 @@ def parse_number(text: str, marks: str) -> float:
     text = text.replace("\u2212", "-")
     if marks == "." and _PLAIN.fullmatch(text):  # nearly every number: much faster
         return float(text)
-    if (either := _EITHER.fullmatch(text)) and marks != either[1]:
+    if either := _EITHER.fullmatch(text):
         whole, fraction = text.split(either[1])
+        if marks == either[1]:
+            return float(f"{whole}.{fraction}")
         raise ValueError(f"is ambiguous here; write {whole}{fraction} or {text}0")
     for mark, spelling in _SPELLINGS.items():
         if spelling.fullmatch(text):
