@@ -89,6 +89,8 @@ def _pass_over(case: CaseBuilder, line: int, content: str, previous: str) -> Non
     """A line outside any block is harmless only as a command's argument, or before the data."""
     if previous in ("", "TITU"):
         case.note(line, "a line that belongs to no block is ignored")
+    elif previous == "ULOG" and content.strip() == "1":
+        case.note(line, "the data file that ULOG 1 names is not read")
     elif previous.startswith(("D", "EXLF")) and not _is_end(content):
         raise case.error(line, f"{content.strip()[:20]!r} is in no block, and is no execution code")
 

@@ -33,7 +33,7 @@ def hang_open_ended(case: CaseBuilder, lines: list[Record]) -> None:
     """A line that is open at one end still charges from the other, with its reactors."""
     for record, branch in zip(lines, case.branches, strict=False):
         from_is_open, to_is_open = record.text("dDe") == "D", record.text("dPa") == "D"
-        if not record.is_on or from_is_open == to_is_open:
+        if from_is_open == to_is_open:  # ANAREDE writes state D beside either opening
             continue
         half, squared = 0.5j * branch.charging, branch.ratio**2
         at_from, at_to = half + branch.from_shunt * squared, half + branch.to_shunt

@@ -4,7 +4,7 @@ import math
 from collections import defaultdict
 from typing import NamedTuple
 
-from opsbus.formats.anarede.converter import Bridge
+from opsbus.formats.anarede.converter import Bridge, CapacitorBridge
 from opsbus.formats.anarede.records import Record
 from opsbus.formats.anarede.tables import Tables
 from opsbus.formats.builder import Bus
@@ -116,8 +116,19 @@ def _reactive(tables: Tables, end: Terminal, vd: float, current: float) -> float
         raise tables.case.error(control.line, "the converter's angle (Dsp) must be under 90°")
     count, kv = converter.whole("p"), converter.real("Vfs")
     reactance = converter.real("Xc") / 100 * kv**2 / converter.real("Snt")
-    farads, hertz = converter.real("CCC") * 1e-6, converter.real("Fr") or 60
-    capacitor = 1 / (2 * math.pi * hertz * farads) if farads > 0 else 0.0
-    bridge = Bridge(vd / count, current, reactance, capacitor)
-    angle = math.radians(control.real("Dsp"))
-    return count * bridge.reactive(angle) if current else 0.0
+    bridge, angle = Bridge(vd / count, current, reactance), math.radians(control.real("Dsp"))
+    if not current:
+        return 0.0
+    if (farads := converter.real("CCC") * 1e-6) > 0:
+        capacitor = 1 / (2 * math.pi * (abs(converter.real("Fr")) or 60) * farads)
+        if not reactance or math.isclose(capacitor, reactance, rel_tol=1e-6):
+            raise tables.case.error(converter.line, "the converter's Xc does not suit its CCC")
+        return count * CapacitorBridge(bridge, capacitor).reactive(angle, is_margin=end.sign < 0)
+    untapped = math.sqrt(2) * kv * end.bus.vm
+    tap, least, most = untapped / bridge.peak_for(angle), control.real("Tmn"), control.real("Tmx")
+    if 0 < least <= most and not least <= tap <= most:  # the tap can no longer hold the angle
+        degrees = math.degrees(bridge.angle_for(untapped / min(max(tap, least), most)))
+        degrees = min(max(degrees, control.real("Dtn")), abs(control.real("Dtm")) or 85, 85)
+        angle = math.radians(degrees)
+        tables.case.note(control.line, "a converter's tap is at its limit, so its angle is not Dsp")
+    return count * bridge.reactive(angle)

@@ -10,10 +10,10 @@ from opsbus.formats.builder import Bank, Branch, Bus
 def add_shunts(tables: Tables, circuits: dict[CircuitKey, Branch]) -> None:
     case = tables.case
     for record in tables.circuits("DSHL"):
-        for end, size, state in (("De", "Shde", "ED"), ("Pa", "Shpa", "EP")):
+        for side, size, state in (("De", "Shde", "ED"), ("Pa", "Shpa", "EP")):
             if record.real(size) and record.text(state) != "D":
                 susceptance = record.real(size) / case.base_mva
-                _add_to_line(tables, circuits, record, record.whole(end), susceptance)
+                _add_to_line(tables, circuits, record, record.whole(side), susceptance)
     for record in tables.circuits("DBSH"):
         groups = [group for group in tables.merged("DBSH", record.groups, "G") if group.is_on]
         present = _present_mvar(tables, record, groups) / case.base_mva
