@@ -26,7 +26,7 @@ def connect_converter(reading: Reading, record: Record, dc_kv: float, dc_ka: flo
         raise record.error("the converter's resistance takes all of its DC voltage")
     drop_kv = 3 / math.pi * x * abs(dc_ka)
     angle = _angle(record, bus.vm if bus.vm > 0.1 else 1.0, inner_kv + drop_kv)
-    p = bridges * inner_kv * dc_ka
+    p = dc_kv * dc_ka  # solved cases show no loss in the converter's resistance
     q = abs(p) * _reactive_ratio(angle, drop_kv / (inner_kv + drop_kv))
     bus.link -= complex(p, q) / reading.case.base_mva
     if record.real("XCAP", 0.0):

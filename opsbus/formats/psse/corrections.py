@@ -34,10 +34,8 @@ def read_correction(reading: Reading, first: Record) -> tuple[int, Correction]:
     record, start = first, 1
     while _add_points(record, start, width, table) and width == 3:
         following = reading.records.peek()
-        if not following or following.ends_file or following.ends_section:
-            break
-        if len(following.fields) % width == 1:  # the next table, with its number
-            break
+        if not following or len(following.fields) % width == 1:
+            break  # the next table with its number, or the end of the section
         record, start = reading.records.next() or following, 0
     settings = table.settings
     if len(settings) > 1 and settings[0] > settings[-1]:

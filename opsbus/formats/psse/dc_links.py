@@ -26,7 +26,9 @@ def read_two_terminal(reading: Reading, head: Record) -> None:
     r, compounding = head.real("RDC"), head.real("RCOMP", 0.0)
     order, scheduled_kv = head.real("SETVL"), head.positive("VSCHD")
     if mode == BY_POWER:  # at the rectifier, or if it is negative at the inverter
-        ka = _current(head, abs(order), scheduled_kv, r * (order > 0) - compounding)
+        ka = _current(abs(order), scheduled_kv, r * (order > 0) - compounding)
+        if ka is None:
+            raise head.error(_OVERLOADED)
         if scheduled_kv - compounding * ka < head.real("VCMOD", 0.0):
             ka = abs(order) / scheduled_kv
     else:
@@ -48,7 +50,7 @@ def read_vsc(reading: Reading, head: Record) -> None:
     if len(ends) == 1:
         injections = [-_loss_mw(ends[0], 0)]
     elif [end.whole("TYPE") for end in ends] == [_HOLDS_VOLTAGE, _HOLDS_POWER]:
-        injections = _vsc_injections(head, *ends)
+        injections = _vsc_injections(reading, head, *ends)
     else:
         raise head.error("one converter must hold the DC voltage (TYPE 1), and one the power")
     base = reading.case.base_mva
@@ -73,20 +75,24 @@ def is_cut_off(reading: Reading, head: Record, ends: list[Record], bus_field: st
     return cut_off
 
 
-def _current(head: Record, mw: float, kv: float, ohms: float) -> float:
+def _current(mw: float, kv: float, ohms: float) -> float | None:
     """The smaller root of mw = (kv + ohms·I)·I."""
     if (discriminant := kv**2 + 4 * ohms * mw) < 0:
-        raise head.error(_OVERLOADED)
+        return None
     return 2 * mw / (kv + math.sqrt(discriminant))
 
 
-def _vsc_injections(head: Record, holding: Record, scheduled: Record) -> list[float]:
+def _vsc_injections(
+    reading: Reading, head: Record, holding: Record, scheduled: Record
+) -> list[float]:
     """The MW into the AC grid at each end. The current runs towards the scheduled one."""
     kv, mw, ka = holding.positive("DCSET"), scheduled.real("DCSET"), 0.0
     for _ in range(20):  # the loss depends on the current, but little
-        ka = _current(head, mw + _loss_mw(scheduled, ka), kv, -head.real("RDC", 0.0))
-        if abs(ka) > 1e6:
-            raise head.error(_OVERLOADED)
+        found = _current(mw + _loss_mw(scheduled, ka), kv, -head.real("RDC", 0.0))
+        if found is None or abs(found) > 1e6:
+            reading.note(head, f"{_OVERLOADED}, so it is taken to have no losses")
+            return [-mw, mw]
+        ka = found
     return [-kv * ka - _loss_mw(holding, ka), mw]
 
 

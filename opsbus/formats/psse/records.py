@@ -90,6 +90,7 @@ class Records:
 
     def __init__(self, path: Path, text: str) -> None:
         self.path, self.lines = path, text.rstrip().split("\n")
+        self.ends_mid_line = not text.rstrip(" \t").endswith("\n")
         self.line = 0  # the last one read
 
     def peek(self) -> Record | None:

@@ -41,6 +41,7 @@ class Section(Enum):
         return f"{self.value[0]} data"
 
 
+_SINCE = {Section.GNE: 32, Section.INDUCTION_MACHINE: 33, Section.SUBSTATION: 34}
 _NAMES = "|".join(f"(?P<{section.name}>{section.value[1]})" for section in Section)
 _BEGINS, _ENDS = (re.compile(rf"\b{verb} (?:{_NAMES})") for verb in ("BEGIN", "END OF"))
 
@@ -109,6 +110,9 @@ def _check_ending(
     if current or Section.TRANSFORMER in left:
         where = f"in the {current}" if current else f"before the {left[0]}"
         raise reading.case.error(line, f"the file is cut short {where}; {advice}")
-    if announced or Section.SWITCHED_SHUNT in left or Section.FACTS in left:
+    # Many programs stop before the sections that came with later versions.
+    left = [section for section in left if reading.version >= _SINCE.get(section, 0)]
+    lacks_devices = Section.SWITCHED_SHUNT in left or Section.FACTS in left
+    if announced or lacks_devices or (left and reading.records.ends_mid_line):
         ending = f"the file ends before the {announced or left[0]}, and may be cut short"
         reading.case.note(line, f"{ending}; {advice}")
