@@ -123,7 +123,7 @@ WIDE = "Timestamp,bus.1.vm,CB 1\n2020-07-20 00:00:02,Bad Input,open\n2020-07-20T
 LONG = "time;tag;value;quality\n1595203200;bus.1.vm;1,02;good\n"
 LONG += "1595203202;bus.1.vm;0;bad\n1595203202;CB 1;0;\n"
 AMERICAN = "time,bus.1.vm,CB 1\n7/20/2020 12:00:00 AM,1.02,\n7/20/2020 12:00:02 AM,#N/A,0\n"
-GERMAN = "time;bus.1.vm;CB 1\n20.07.2020 00:00;1,02;\n20.07.2020 00:00:02;Bad;off\n"
+GERMAN = "time;bus.1.vm;CB 1;Remarks\n20.07.2020 00:00;1,02;;ok\n20.07.2020 00:00:02;Bad;off\n"
 
 
 @pytest.mark.parametrize("content", [WIDE, LONG, AMERICAN, GERMAN])
@@ -146,6 +146,19 @@ def test_a_historians_export(tmp_path, content):
 def test_what_could_be_misread_is_refused(tmp_path, row, cause):
     (tmp_path / "export.csv").write_text(f"time,bus.1.p\n{row}\n")
     with pytest.raises(opsbus.InputError, match=f"line 2: .*{cause}"):
+        read_entries(tmp_path / "export.csv")
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        ("time,tag,reading\n5,A,1", "line 1: .*none called value"),
+        ("time,tag,value\n5,,1", "no tag"),
+    ],
+)
+def test_a_long_export_needs_its_tags_and_values(tmp_path, content, cause):
+    (tmp_path / "export.csv").write_text(content)
+    with pytest.raises(opsbus.InputError, match=cause):
         read_entries(tmp_path / "export.csv")
 
 

@@ -177,6 +177,8 @@ def _branches(branch: _Table, buses: Buses, base: float, names: Value | None) ->
     branch.refuse(branch["fbus"] == branch["tbus"], "tbus", "is also its fbus")
     for column in ("ratio", "rateA", "rateB", "rateC"):
         branch.refuse(branch[column] < 0, column, "is negative")
+    ratio = branch["ratio"]
+    branch.refuse((ratio > 1e6) | ((ratio > 0) & (ratio < 1e-6)), "ratio", "is not a turns ratio")
     low, high = branch["angmin"], branch["angmax"]
     branch.refuse(low > high, "angmin", "is above angmax")
     unlimited = (low == 0) & (high == 0)

@@ -13,7 +13,7 @@ from typing import BinaryIO, TypeVar
 import msgspec
 
 from opsbus.errors import InputError
-from opsbus.formats.tables import TIME, Row, Table, read_table
+from opsbus.formats.tables import REMARKS, TIME, Row, Table, read_table
 
 MAGIC, FORMAT = b"opsbus recording\n", 1
 LARGEST_RECORD = 65 * 2**20  # a NATS server carries no more
@@ -102,12 +102,19 @@ def _samples(table: Table) -> Iterator[tuple[float, str, float | None]]:
         (name for name in ("tag", "point", "tagname", "tag_name", "name") if name in table.columns),
         None,
     )
+    if tag and "value" not in table.columns:
+        raise table.place.error(
+            table.header_line, f"there is a column {tag}, but none called value"
+        )
+    tags = [key for key in table.columns if key != "time" and not REMARKS.fullmatch(key)]
     for row in table:
         time = row.time()
-        if tag and "value" in table.columns:
+        if tag:
+            if not row.text(tag):
+                raise row.error(f"this row has no {tag}")
             yield time, row.text(tag), _value(row, "value") if _is_good(row) else None
         else:
-            filled = (column for column in table.columns if column != "time" and row.text(column))
+            filled = filter(row.text, tags)
             yield from ((time, table.headings[table.columns[c]], _value(row, c)) for c in filled)
 
 

@@ -5,7 +5,7 @@ import re
 from typing import NamedTuple
 
 from opsbus.formats.element_names import bare, element_keys
-from opsbus.formats.tables import Row
+from opsbus.formats.tables import REMARKS, Row
 
 
 class Quantity(NamedTuple):
@@ -49,7 +49,7 @@ QUANTITIES = {
     "vm_min_pu": Quantity("bus", r"(?:(?:vm?|voltage)min|min(?:vm?|voltage))(?:pu)?", 0, 2),
     "vm_max_pu": Quantity("bus", r"(?:(?:vm?|voltage)max|max(?:vm?|voltage))(?:pu)?", 0.1, 2),
 }
-DESCRIPTIVE = re.compile(r"(?:bus|unit|gen|branch|from|to)?name|notes?|comments?|description")
+DESCRIPTIVE = re.compile(f"(?:bus|unit|gen|branch|from|to)?name|{REMARKS.pattern}")
 
 _ANSWERS = dict.fromkeys(("yes", "y", "true", "1", "1.0", "1,0", "sim", "s", "verdadeiro"), 1.0)
 _ANSWERS |= dict.fromkeys(("no", "n", "false", "0", "0.0", "0,0", "não", "nao", "falso"), 0.0)

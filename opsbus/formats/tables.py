@@ -17,6 +17,7 @@ from opsbus.formats.times import date_forms, parse_time
 from opsbus.formats.workbook import is_workbook, read_sheets
 
 TIME = "time|timestamp|date|datetime"  # for `read_table`
+REMARKS = re.compile("notes?|comments?|remarks?|description")  # keys of columns for people
 HEADER_WITHIN = 20  # rows; those above it are titles
 FORMULA = re.compile(r"'*[=+\-@\t\r]")  # what a spreadsheet would run, unless a ' precedes it
 

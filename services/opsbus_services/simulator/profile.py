@@ -8,7 +8,7 @@ import numpy as np
 
 from opsbus.arrays import Floats, Ints
 from opsbus.errors import InputError
-from opsbus.formats.tables import TIME, read_table
+from opsbus.formats.tables import REMARKS, TIME, read_table
 from opsbus.grid.network import Network
 
 
@@ -30,7 +30,7 @@ class Profile:
 def read_profile(path: Path, network: Network) -> Profile:
     """A column such as `area2_mw` drives that area. Other buses follow the sum of all columns."""
     table = read_table(path, TIME)
-    names = [name for name in table.columns if name != "time"]
+    names = [name for name in table.columns if name != "time" and not REMARKS.fullmatch(name)]
     times: list[float] = []
     demands = []
     for row in table:
