@@ -11,6 +11,7 @@ if TYPE_CHECKING:
         InputError,
         Network,
         NoSolutionError,
+        check,
         contingencies,
         estimate,
         modified,
@@ -20,12 +21,14 @@ if TYPE_CHECKING:
         redispatch,
         with_solution,
         write_case,
+        write_report,
     )
 
 __all__ = [
     "InputError",
     "Network",
     "NoSolutionError",
+    "check",
     "contingencies",
     "estimate",
     "modified",
@@ -35,6 +38,7 @@ __all__ = [
     "redispatch",
     "with_solution",
     "write_case",
+    "write_report",
 ]
 
 

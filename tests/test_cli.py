@@ -112,7 +112,7 @@ def test_no_answer_shows_no_values_and_writes_no_case(tmp_path, study):
     [
         (["pf", "nowhere.m"], "nowhere.m: no such file"),
         (["pf", grids.ROOT], "directory"),
-        (["pf", grids.ROOT / "pyproject.toml"], "pyproject.toml, line 1"),
+        (["pf", grids.ROOT / "pyproject.toml"], "pyproject.toml: this is not a MATPOWER"),
         (["n1", "demo30", "--outages", "mesh"], "not one of all, branches, meshed"),
         (["opf", "demo30", "--write-case", "/no/such/folder.m"], "cannot write"),
         (["up", "demo30", "--grid", "a.b"], "--grid"),
@@ -197,6 +197,13 @@ def test_a_model_crosses_the_bus_whole(tmp_path):
         assert (arrived.network.id, arrived.criteria) == (network.id, criteria)
     with pytest.raises(opsbus.InputError, match="format 99"):
         unpack(pack(Model(network, criteria, format=99)))
+
+
+def test_a_model_stored_in_format_1_opens_with_its_id():
+    stored = unpack((grids.ROOT / "tests" / "stored" / "model_format_1.msgpack").read_bytes())
+    network = opsbus.read_case("wscc9")
+    assert stored.network.id == network.id == "2aac44d11c38"  # as recordings of it say
+    assert opsbus.power_flow(stored.network).buses == opsbus.power_flow(network).buses
 
 
 def test_the_manuals_python_example_runs(tmp_path, monkeypatch):

@@ -96,6 +96,21 @@ def test_a_large_phase_shift_from_a_flat_start(tmp_path):
     )
 
 
+@pytest.mark.parametrize("shift", [120, 150, -150, 180])
+@pytest.mark.parametrize("slack_deg", [0, 50])
+def test_a_flat_start_behind_a_vector_group_ends_at_the_real_solution(tmp_path, shift, slack_deg):
+    def solved(shift):
+        buses = [bus(1, SLACK, va=slack_deg), bus(2), bus(3, PV), bus(4, p=2, q=1)]
+        lines = [line(1, 2, 0.48, r=0.01, ratio=1, shift=shift), line(2, 3, 0.03, r=0.06)]
+        lines.append(line(3, 4, 0.3, r=0.5))
+        return grids.write(tmp_path, buses, [gen(1), gen(3, 6)], lines)
+
+    expected = oracle.power_flow(oracle.load(solved(0)))  # in a radial grid a shift moves no power
+    report = opsbus.power_flow(solved(shift), q_limits=False)
+    assert report.generators[0].p_mw == pytest.approx(expected["gen"][0, 1], abs=1e-5)
+    assert report.generators[1].q_mvar == pytest.approx(expected["gen"][1, 2], abs=1e-5)
+
+
 def test_a_slack_without_a_running_unit_moves_to_the_largest_that_runs(tmp_path):
     buses = [bus(1, SLACK), bus(2, PV), bus(3, PV), bus(4, PV, 50)]
     gens = [

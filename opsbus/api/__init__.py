@@ -1,6 +1,8 @@
 """The Python API. Import it from `opsbus`."""
 
 from opsbus.api.cases import modified, with_solution, write_case
+from opsbus.api.checking import check
+from opsbus.api.output import write_report
 from opsbus.api.studies import contingencies, estimate, opf, power_flow, redispatch
 from opsbus.errors import InputError, NoSolutionError
 from opsbus.formats.cases import read_case
@@ -10,6 +12,7 @@ __all__ = [
     "InputError",
     "Network",
     "NoSolutionError",
+    "check",
     "contingencies",
     "estimate",
     "modified",
@@ -19,4 +22,5 @@ __all__ = [
     "redispatch",
     "with_solution",
     "write_case",
+    "write_report",
 ]

@@ -1,5 +1,6 @@
 """Changed copies of a case, and writing one."""
 
+import logging
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
@@ -8,13 +9,23 @@ from typing import Any
 
 import numpy as np
 
-from opsbus.api.reports import GridReport
-from opsbus.errors import InputError
+from opsbus.analysis.powerflow.solve import solve_power_flow
+from opsbus.api.reports import GridReport, grid_fields
+from opsbus.errors import InputError, NoSolutionError
+from opsbus.formats.cases import read_case
+from opsbus.formats.matpower_folding import depends_on_solution
 from opsbus.formats.matpower_writer import write_matpower
 from opsbus.grid.live import LiveGrid
 from opsbus.grid.network import Network
 from opsbus.grid.outages import Outage
+from opsbus.grid.regulators import Regulators
 from opsbus.grid.topology import find_topology
+
+Case = Network | str | Path
+
+
+def network_of(case: Case) -> Network:
+    return case if isinstance(case, Network) else read_case(case)
 
 
 def modified(
@@ -57,9 +68,21 @@ def with_solution(network: Network, report: GridReport[Any]) -> Network:
         gen_q=np.where(running, [unit.q_mvar / base for unit in units], point.gen_q),
         gen_vm=np.array([unit.vm_pu for unit in units]),
     )
+    if devices := getattr(report, "devices", None):
+        regulators = Regulators(network)
+        unit = np.where(regulators.is_tap, 1, base)
+        point = regulators.applied(point, np.array([device.after for device in devices]) / unit)
     return replace(network, point=point)
 
 
-def write_case(network: Network, path: str | Path) -> None:
-    """Write a MATPOWER file."""
+def write_case(network: Network, path: str | Path, *, q_limits: bool = True) -> None:
+    """Write a MATPOWER file. What that format lacks is folded in, at the case's solution."""
+    if depends_on_solution(network):
+        try:
+            flow = solve_power_flow(network, network.point, q_limits=q_limits)
+            network = with_solution(network, GridReport(solve_s=0, **grid_fields(flow)))
+        except NoSolutionError as error:
+            notice = f"the stored voltages stand in for a solution, because {error}"
+            logging.getLogger("opsbus").warning("%s", notice)
+            network = replace(network, notices=(*network.notices, notice))
     write_matpower(network, Path(path))

@@ -5,9 +5,11 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 from msgspec import Struct
 
+from opsbus.analysis.powerflow.controls import Regulation
 from opsbus.analysis.powerflow.solve import PowerFlow
 from opsbus.arrays import Floats
 from opsbus.grid.findings import BadPoint, Contingency, Uncovered, UnitSetpoint, Violation
+from opsbus.grid.regulators import Regulators
 
 Row = TypeVar("Row")
 Bus = TypeVar("Bus", bound="BusRow")
@@ -18,6 +20,7 @@ class BusRow(Struct):
     vm_pu: float
     va_deg: float
     energised: bool
+    name: str
 
 
 class PricedBusRow(BusRow):
@@ -32,6 +35,7 @@ class GeneratorRow(Struct):
     q_mvar: float
     vm_pu: float  # the set-point
     running: bool
+    name: str  # its machine id
 
 
 class BranchRow(Struct):
@@ -44,6 +48,17 @@ class BranchRow(Struct):
     q_to_mvar: float
     loading_pct: float  # 0 if it is unrated
     in_service: bool
+    circuit: str
+    name: str
+
+
+class DeviceRow(Struct):
+    """A tap changer's ratio, or a switched shunt's Mvar at 1 pu."""
+
+    element: str  # its branch or its bus
+    watched_bus: int
+    before: float
+    after: float
 
 
 class Report(Struct, kw_only=True):
@@ -62,6 +77,7 @@ class GridReport(Report, Generic[Bus], kw_only=True):
 
 class PowerFlowReport(GridReport[BusRow], kw_only=True):
     iterations: int
+    devices: list[DeviceRow] = []  # only with controls
 
 
 class OpfReport(GridReport[PricedBusRow], kw_only=True):
@@ -98,26 +114,44 @@ class RedispatchReport(GridReport[BusRow], kw_only=True):
     uncovered: list[Uncovered]
 
 
-def notices(flow: PowerFlow) -> list[str]:
-    return [*flow.network.notices, *flow.topology.notices]
+def notices(flow: PowerFlow, *, controls: bool = False) -> list[str]:
+    network = flow.network
+    found = [*network.notices, *flow.topology.notices]
+    if controls and not (network.tap_changers or network.switched_shunts):
+        found.append("the case has no tap changers or switched shunts that regulate a voltage")
+    elif controls and len(stuck := Regulation(network).stuck(flow)):
+        found.append(
+            f"taps and shunts cannot bring bus {network.bus_label(stuck[0])} into their band"
+            + f", nor {len(stuck) - 1} more" * (len(stuck) > 1)
+        )
+    return found
 
 
-def grid_fields(flow: PowerFlow, *prices: Floats) -> dict[str, Any]:
+def grid_fields(flow: PowerFlow, *prices: Floats, controls: bool = False) -> dict[str, Any]:
     """The fields of a GridReport, but for its time."""
     network, point, topology, base = flow.network, flow.point, flow.topology, flow.network.base_mva
     ids, branches, flows = network.buses.id, network.branches, flow.flows * base
     rating = np.where(branches.rate_a > 0, branches.rate_a, np.inf)
     bus_row = PricedBusRow if prices else BusRow
     return {
-        "notices": notices(flow),
+        "notices": notices(flow, controls=controls),
         "losses_mw": flow.losses_mw,
         "violations": flow.violations(),
-        "buses": _rows(bus_row, ids, point.vm, np.degrees(point.va), topology.energised, *prices),
+        "buses": _rows(
+            bus_row,
+            ids,
+            point.vm,
+            np.degrees(point.va),
+            topology.energised,
+            _texts(network.buses.name, len(ids)),
+            *prices,
+        ),
         "generators": _rows(
             GeneratorRow,
             np.arange(len(point.gen_p)) + 1,
             ids[network.generators.bus],
             *(point.gen_p * base, point.gen_q * base, point.gen_vm, topology.running),
+            _texts(network.generators.name, len(point.gen_p)),
         ),
         "branches": _rows(
             BranchRow,
@@ -126,8 +160,22 @@ def grid_fields(flow: PowerFlow, *prices: Floats) -> dict[str, Any]:
             *(flows[0].real, flows[0].imag, flows[1].real, flows[1].imag),
             100 * flow.monitored[: len(branches)] / rating,
             topology.in_service,
+            *(_texts(texts, len(branches)) for texts in (branches.circuit, branches.name)),
         ),
     }
+
+
+def device_rows(flow: PowerFlow) -> list[DeviceRow]:
+    network, devices = flow.network, Regulators(flow.network)
+    names = [f"branch.{tap.branch + 1}" for tap in network.tap_changers]
+    names += [f"bus.{network.buses.id[shunt.bus]}" for shunt in network.switched_shunts]
+    unit = np.where(devices.is_tap, 1, network.base_mva)
+    positions = (devices.positions(point) * unit for point in (network.point, flow.point))
+    return _rows(DeviceRow, np.array(names), network.buses.id[devices.watched], *positions)
+
+
+def _texts(texts: tuple[str, ...], count: int) -> Any:
+    return np.array(texts or [""] * count, object)
 
 
 def _rows(kind: type[Row], *columns: Any) -> list[Row]:

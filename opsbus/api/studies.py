@@ -4,25 +4,29 @@ import math
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 
 from opsbus.analysis.contingency.study import assess
 from opsbus.analysis.estimation import solve as estimation
 from opsbus.analysis.opf.solve import solve_opf
-from opsbus.analysis.powerflow.solve import PowerFlow, solve_power_flow
+from opsbus.analysis.powerflow.controls import solve_with_controls
+from opsbus.analysis.powerflow.solve import PowerFlow
 from opsbus.analysis.redispatch.search import Effort
 from opsbus.analysis.redispatch.solve import Objective, solve_redispatch, uncovered
+from opsbus.api.cases import Case, network_of
 from opsbus.api.reports import (
     ContingencyReport,
     EstimateReport,
     OpfReport,
     PowerFlowReport,
     RedispatchReport,
+    device_rows,
     grid_fields,
     notices,
 )
 from opsbus.errors import InputError
-from opsbus.formats.cases import read_case, read_outage_list
+from opsbus.formats.cases import read_outage_list
 from opsbus.formats.point_table import load_point_table, read_measurements
 from opsbus.grid.network import Network
 from opsbus.grid.outages import Criteria, Outage
@@ -30,18 +34,20 @@ from opsbus.grid.points import Accuracy
 from opsbus.numerics.compiling import solver_clock
 from opsbus.runtime.pool import Pool, load_kernels
 
-Case = Network | str | Path
 # A standard list's name, a file, or the outages: each an element's name, or several lost together.
 Outages = str | Path | Iterable[str | Iterable[str]]
 
 
-def power_flow(case: Case, *, q_limits: bool = True) -> PowerFlowReport:
+def power_flow(case: Case, *, q_limits: bool = True, controls: bool = False) -> PowerFlowReport:
     """The AC power flow, started from the case's own voltages."""
-    network = _network(case)
+    network = network_of(case)
     started = solver_clock()
-    flow = solve_power_flow(network, network.point, q_limits=q_limits)
+    flow = solve_with_controls(network, network.point, q_limits=q_limits, controls=controls)
     return PowerFlowReport(
-        solve_s=solver_clock() - started, iterations=flow.iterations, **grid_fields(flow)
+        solve_s=solver_clock() - started,
+        iterations=flow.iterations,
+        devices=device_rows(flow) if controls else [],
+        **grid_fields(flow, controls=controls),
     )
 
 
@@ -49,7 +55,7 @@ def estimate(
     case: Case, measurements: str | Path, *, points: str | Path | None = None
 ) -> EstimateReport:
     """The state that fits a table of measurements, without those that the others contradict."""
-    network = _network(case)
+    network = network_of(case)
     table = load_point_table(points, network, Accuracy())
     values, sigma, dropped = read_measurements(Path(measurements), table, Accuracy())
     started = solver_clock()
@@ -74,22 +80,23 @@ def contingencies(
     outages: Outages = "all",
     *,
     q_limits: bool = True,
+    controls: bool = False,
     band_widening_pu: float = 0.0,
     workers: int = 1,
     progress: Callable[[int, int], None] = lambda done, total: None,
 ) -> ContingencyReport:
     """A full AC power flow after each outage, worst first."""
-    network = _network(case)
-    criteria = _criteria(network, outages, q_limits, band_widening_pu)
+    network = network_of(case)
+    criteria = replace(_criteria(network, outages, q_limits, band_widening_pu), controls=controls)
     with _executor(network, workers) as executor:
         started = solver_clock()
-        base = solve_power_flow(network, network.point, q_limits=q_limits)
+        base = solve_with_controls(network, network.point, q_limits=q_limits, controls=controls)
         assessment = assess(base, criteria, executor=executor, progress=progress)
         ranked = assessment.ranked()
         solve_s = solver_clock() - started
     return ContingencyReport(
         solve_s=solve_s,
-        notices=notices(base),
+        notices=notices(base, controls=controls),
         secure=assessment.secure,
         checked=len(ranked),
         insecure=assessment.insecure,
@@ -100,7 +107,7 @@ def contingencies(
 
 def opf(case: Case) -> OpfReport:
     """The cheapest dispatch within the limits of the intact grid, with nodal prices."""
-    network = _network(case)
+    network = network_of(case)
     started = solver_clock()
     optimum = solve_opf(network, network.point)
     return OpfReport(
@@ -123,7 +130,7 @@ def redispatch(
     workers: int = 1,
 ) -> RedispatchReport:
     """A dispatch that survives the outages, as far as one can, verified by a contingency run."""
-    network = _network(case)
+    network = network_of(case)
     criteria = _criteria(network, outages, q_limits, band_widening_pu)
     if not 0 <= margin_pct <= 50:
         raise InputError(f"the margin must be from 0 to 50%, not {margin_pct}")
@@ -142,10 +149,6 @@ def redispatch(
         uncovered=uncovered(plan.after, plan.before),
         **grid_fields(plan.after.base),
     )
-
-
-def _network(case: Case) -> Network:
-    return case if isinstance(case, Network) else read_case(case)
 
 
 def _criteria(

@@ -3,7 +3,16 @@ from typing import Annotated
 
 from typer import Argument, Exit, Option
 
-from opsbus.cli.options import CASE_HELP, Config, Grid, HttpPort, LiveOutages, Nats, Port
+from opsbus.cli.options import (
+    CASE_HELP,
+    Config,
+    Grid,
+    HttpPort,
+    LiveOutages,
+    Nats,
+    Port,
+    Supplement,
+)
 
 
 def demo(
@@ -16,6 +25,7 @@ def demo(
     port: Port = None,
     http_port: HttpPort = None,
     outages: LiveOutages = None,
+    supplement: Supplement = None,
     config: Config = None,
 ) -> None:
     """Watch the whole loop: a line trips, and verified advice clears the alarm."""
@@ -28,7 +38,14 @@ def demo(
     # The demo's lines carry tens of MW, so its meters are finer than a large grid's.
     defaults = Settings(port=ports[0], http_port=ports[1], sigma_mw=0.2, sigma_vm_pu=0.002)
     settings = load_settings(
-        config, defaults, grid=grid, nats=nats, port=port, http_port=http_port, outages=outages
+        config,
+        defaults,
+        grid=grid,
+        supplement=supplement or None,
+        nats=nats,
+        port=port,
+        http_port=http_port,
+        outages=outages,
     )
     if not run_until_interrupted(play(settings, read_model(case, settings), once=once)) and once:
         raise Exit(130)

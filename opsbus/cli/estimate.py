@@ -4,7 +4,7 @@ from typing import Annotated
 from typer import Argument
 
 import opsbus
-from opsbus.cli.options import AllRows, AsJson, Case, PointsFile
+from opsbus.cli.options import AllRows, AsJson, Case, Output, PointsFile, Supplement
 from opsbus.cli.study import answer, effort, print_json, show_grid
 from opsbus.cli.terminal import counted, number, plain, say, table
 
@@ -15,13 +15,18 @@ def estimate(
         Path, Argument(help="A table with the columns point, value and sigma.")
     ],
     points: PointsFile = None,
+    supplement: Supplement = None,
+    output: Output = None,
     as_json: AsJson = False,
     every: AllRows = False,
 ) -> None:
     """Estimate the grid's state from one scan of measurements, and find the bad ones."""
-    network = opsbus.read_case(case)
+    network = opsbus.read_case(case, supplement or ())
     report = answer(
-        network, lambda: opsbus.estimate(network, measurements, points=points), as_json=as_json
+        network,
+        lambda: opsbus.estimate(network, measurements, points=points),
+        output,
+        as_json=as_json,
     )
     if as_json:
         return print_json(report)

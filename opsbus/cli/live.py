@@ -39,11 +39,12 @@ def run_until_interrupted(work: Coroutine[Any, Any, None]) -> bool:
 
 
 def read_model(case: str, settings: Settings) -> Model:
-    network = read_case(case)
+    network = read_case(case, settings.supplement)
     for notice in (*network.notices, *find_topology(network, network.point).notices):
         complain(notice, "warning")
     outages = read_outage_list(settings.outages, network)
-    return Model(network, Criteria(outages, settings.q_limits, settings.band_widening_pu))
+    rules = settings.q_limits, settings.band_widening_pu, settings.controls
+    return Model(network, Criteria(outages, *rules))
 
 
 async def running_model(bus: Bus) -> Model | None:

@@ -10,6 +10,8 @@ from typing import Annotated
 import typer
 
 from opsbus.cli import (
+    check,
+    convert,
     demo,
     estimate,
     iec104,
@@ -37,7 +39,14 @@ app = typer.Typer(
 )
 for panel, commands in {
     "Live": (demo.demo, up.up, run.run, simulate.simulate, watch.watch),
-    "Data": (iec104.iec104, points.points, record.record, replay.replay),
+    "Data": (
+        check.check,
+        convert.convert,
+        iec104.iec104,
+        points.points,
+        record.record,
+        replay.replay,
+    ),
     "Studies": (pf.pf, estimate.estimate, n1.n1, opf.opf, redispatch.redispatch),
 }.items():
     for command in commands:

@@ -3,7 +3,18 @@ from typing import TYPE_CHECKING
 from rich.progress import Progress
 
 import opsbus
-from opsbus.cli.options import AllRows, AsJson, BandWidening, Case, NoQLimits, Outages, Workers
+from opsbus.cli.options import (
+    AllRows,
+    AsJson,
+    BandWidening,
+    Case,
+    Controls,
+    NoQLimits,
+    Outages,
+    Output,
+    Supplement,
+    Workers,
+)
 from opsbus.cli.study import answer, default_workers, first, print_json, seconds, show_violations
 from opsbus.cli.terminal import counted, err, number, plain, say, table
 from opsbus.grid.findings import Contingency
@@ -19,13 +30,16 @@ def n1(
     case: Case,
     outages: Outages = "all",
     no_q_limits: NoQLimits = False,
+    controls: Controls = False,
     band_widening_pu: BandWidening = 0.0,
     workers: Workers = None,
+    supplement: Supplement = None,
+    output: Output = None,
     as_json: AsJson = False,
     every: AllRows = False,
 ) -> None:
     """Solve the AC power flow after each outage, and rank the outages."""
-    network = opsbus.read_case(case)
+    network = opsbus.read_case(case, supplement or ())
 
     def solve() -> "ContingencyReport":
         with Progress(console=err, transient=True, disable=not err.is_terminal) as bar:
@@ -34,12 +48,13 @@ def n1(
                 network,
                 outages,
                 q_limits=not no_q_limits,
+                controls=controls,
                 band_widening_pu=band_widening_pu,
                 workers=workers or default_workers(network),
                 progress=lambda done, total: bar.update(task, completed=done, total=total),
             )
 
-    report = answer(network, solve, as_json=as_json)
+    report = answer(network, solve, output, as_json=as_json)
     if as_json:
         print_json(report)
     else:

@@ -3,7 +3,7 @@ from typing import Annotated, Literal
 from typer import Option
 
 import opsbus
-from opsbus.cli.options import AllRows, AsJson, Case, WriteCase
+from opsbus.cli.options import AllRows, AsJson, Case, Output, Supplement, WriteCase
 from opsbus.cli.study import answer, effort, grid_summary, print_json, show_grid
 from opsbus.cli.terminal import say
 
@@ -13,12 +13,14 @@ def opf(
     objective: Annotated[Literal["cost"], Option(help="What to minimise.")] = "cost",
     method: Annotated[Literal["interior-point"], Option(help="The method.")] = "interior-point",
     write_case: WriteCase = None,
+    supplement: Supplement = None,
+    output: Output = None,
     as_json: AsJson = False,
     every: AllRows = False,
 ) -> None:
     """Find the cheapest dispatch of the intact grid, and its nodal prices."""
-    network = opsbus.read_case(case)
-    report = answer(network, lambda: opsbus.opf(network), as_json=as_json)
+    network = opsbus.read_case(case, supplement or ())
+    report = answer(network, lambda: opsbus.opf(network), output, as_json=as_json)
     if as_json:
         print_json(report)
     else:

@@ -5,14 +5,44 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-CASE_HELP = "A MATPOWER file, or an example: demo30, wscc9, ieee30_market or brazil107."
+CASE_HELP = (
+    "A MATPOWER, PSS/E RAW, ANAREDE PWF or IEEE CDF file, "
+    "or an example: demo30, wscc9, ieee30_market or brazil107."
+)
 OUTAGES_HELP = "all, branches, meshed, generators, or a file that lists them."
+
+
+def _writable(path: Path | None) -> Path | None:
+    """A wrong name is refused before a long study, not after it."""
+    if path:
+        from opsbus.formats.table_writer import check_output
+
+        check_output(path)
+    return path
+
 
 Case = Annotated[str, Argument(metavar="CASE", help=CASE_HELP, show_default=False)]
 AsJson = Annotated[bool, Option("--json", help="Print JSON in place of tables.")]
 AllRows = Annotated[bool, Option("--all", help="Print every row of long tables.")]
 NoQLimits = Annotated[
     bool, Option("--no-q-limits", help="Do not enforce the units' reactive limits.")
+]
+Controls = Annotated[
+    bool, Option("--controls", help="Let tap changers and switched shunts regulate their voltages.")
+]
+Supplement = Annotated[
+    list[str] | None,
+    Option(metavar="FILE", help="A table of costs, ramps, ratings or limits. It can be repeated."),
+]
+Output = Annotated[
+    Path | None,
+    Option(
+        "--output",
+        "-o",
+        metavar="FILE",
+        callback=_writable,
+        help="Also write the results as tables: FILE.xlsx or FILE.csv.",
+    ),
 ]
 Outages = Annotated[str, Option(metavar="LIST", help=OUTAGES_HELP)]
 BandWidening = Annotated[float, Option(metavar="PU", help="Widen the voltage bands after outages.")]

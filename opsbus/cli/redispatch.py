@@ -11,6 +11,8 @@ from opsbus.cli.options import (
     Case,
     NoQLimits,
     Outages,
+    Output,
+    Supplement,
     Workers,
     WriteCase,
 )
@@ -37,11 +39,13 @@ def redispatch(
     ] = None,
     workers: Workers = None,
     write_case: WriteCase = None,
+    supplement: Supplement = None,
+    output: Output = None,
     as_json: AsJson = False,
     every: AllRows = False,
 ) -> None:
     """Find a dispatch that survives the outages, and verify it."""
-    network = opsbus.read_case(case)
+    network = opsbus.read_case(case, supplement or ())
 
     def solve() -> "RedispatchReport":
         with err.status("searching"):
@@ -56,7 +60,7 @@ def redispatch(
                 workers=workers or default_workers(network),
             )
 
-    report = answer(network, solve, as_json=as_json)
+    report = answer(network, solve, output, as_json=as_json)
     if as_json:
         print_json(report)
     else:

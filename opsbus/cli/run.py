@@ -2,7 +2,16 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from opsbus.cli.options import Config, Grid, HttpPort, LiveOutages, Nats, PointsFile, Workers
+from opsbus.cli.options import (
+    Config,
+    Grid,
+    HttpPort,
+    LiveOutages,
+    Nats,
+    PointsFile,
+    Supplement,
+    Workers,
+)
 from opsbus.errors import InputError
 
 
@@ -19,6 +28,7 @@ def run(
     outages: LiveOutages = None,
     points: PointsFile = None,
     workers: Workers = None,
+    supplement: Supplement = None,
     config: Config = None,
 ) -> None:
     """Run some of the services, as in a container. The model comes from the bus."""
@@ -29,6 +39,7 @@ def run(
         config,
         nats=nats,
         grid=grid,
+        supplement=supplement or None,
         http_port=http_port,
         outages=outages,
         points=points,
@@ -36,6 +47,6 @@ def run(
     )
     if not settings.nats:
         raise InputError("name the NATS server with --nats, or use `opsbus up` for an embedded one")
-    if outages and not case:
-        raise InputError("the outages are part of the model, so --outages goes with --case")
+    if (outages or supplement) and not case:
+        raise InputError("--outages and --supplement are part of the model, so they go with --case")
     run_until_interrupted(serve(settings, services, read_model(case, settings) if case else None))

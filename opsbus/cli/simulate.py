@@ -3,7 +3,7 @@ from typing import Annotated, Literal
 
 from typer import Option
 
-from opsbus.cli.options import Case, Config, Grid, Nats, NoQLimits, PointsFile
+from opsbus.cli.options import Case, Config, Grid, Nats, NoQLimits, PointsFile, Supplement
 from opsbus.cli.terminal import complain, say
 
 
@@ -38,6 +38,7 @@ def simulate(
         ),
     ] = None,
     no_q_limits: NoQLimits = False,
+    supplement: Supplement = None,
     config: Config = None,
 ) -> None:
     """Play a SCADA system: stream a grid's measurements, and follow accepted advice."""
@@ -60,7 +61,12 @@ def simulate(
         if nats or publish == "state":
             raise InputError("--iec104 takes the place of NATS, so drop --nats and --publish")
     settings = load_settings(
-        config, nats=nats, grid=grid, points=points, q_limits=False if no_q_limits else None
+        config,
+        nats=nats,
+        grid=grid,
+        supplement=supplement or None,
+        points=points,
+        q_limits=False if no_q_limits else None,
     )
     network = read_model(case, settings).network
     table = load_point_table(settings.points, network, settings.accuracy)

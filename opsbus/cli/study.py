@@ -2,10 +2,12 @@
 
 import sys
 from collections.abc import Callable, Collection, Sequence
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import msgspec
 
+import opsbus
 from opsbus.cli.terminal import ROWS, complain, counted, number, plain, say, table
 from opsbus.errors import NoSolutionError
 
@@ -28,7 +30,9 @@ def default_workers(network: "Network") -> int:
     )
 
 
-def answer(network: "Network", solve: Callable[[], Answer], *, as_json: bool) -> Answer:
+def answer(
+    network: "Network", solve: Callable[[], Answer], output: Path | None, *, as_json: bool
+) -> Answer:
     """Runs a study and gives its notices. Without an answer, JSON says so, and holds no values."""
     from opsbus.numerics.compiling import solver_clock
 
@@ -46,7 +50,14 @@ def answer(network: "Network", solve: Callable[[], Answer], *, as_json: bool) ->
         raise
     for notice in report.notices[len(network.notices) :]:
         complain(notice, "warning")
+    save(network, report, output)
     return report
+
+
+def save(network: "Network", report: "Report", output: Path | None) -> None:
+    if output:
+        written = opsbus.write_report(network, report, output)
+        complain(f"wrote {', '.join(map(str, written))}", "note")
 
 
 def print_json(value: object) -> None:
@@ -95,14 +106,13 @@ def show_grid(
             len(rows) - ROWS // 4,
         )
 
-    names = dict(zip(network.buses.id.tolist(), network.buses.name, strict=False))
     title, buses, left_out = choose(
         "Buses", report.buses, "furthest from 1 pu", lambda bus: abs(bus.vm_pu - 1)
     )
     rows: list[Sequence[object]] = [
         (
             bus.id,
-            names.get(bus.id, ""),
+            bus.name,
             number(bus.vm_pu, 4) if bus.energised else "dead",
             number(bus.va_deg, 2),
             *(number(getattr(bus, price, None), 3) for price in ("price_p", "price_q")),
@@ -119,6 +129,7 @@ def show_grid(
         (
             u.id,
             u.bus,
+            u.name,
             number(u.p_mw),
             number(u.q_mvar),
             number(u.vm_pu, 4),
@@ -126,7 +137,7 @@ def show_grid(
         )
         for u in units
     ]
-    table(title, [">gen", ">bus", ">MW", ">Mvar", ">set pu", ""], rows, left_out)
+    table(title, [">gen", ">bus", "unit", ">MW", ">Mvar", ">set pu", ""], rows, left_out)
 
     title, branches, left_out = choose(
         "Branches",
@@ -139,6 +150,7 @@ def show_grid(
             b.id,
             b.from_bus,
             b.to_bus,
+            b.circuit,
             *map(
                 number, (b.p_from_mw, b.q_from_mvar, b.p_to_mw, b.q_to_mvar, b.loading_pct or None)
             ),
@@ -152,6 +164,7 @@ def show_grid(
             ">branch",
             ">from",
             ">to",
+            "circuit",
             ">MW from",
             ">Mvar from",
             ">MW to",

@@ -5,6 +5,7 @@ from typer import Option
 from opsbus.cli.options import (
     Case,
     Config,
+    Controls,
     Grid,
     HttpPort,
     LiveOutages,
@@ -12,6 +13,7 @@ from opsbus.cli.options import (
     NoQLimits,
     PointsFile,
     Port,
+    Supplement,
     Workers,
 )
 from opsbus.errors import InputError
@@ -28,8 +30,10 @@ def up(
     ] = None,
     outages: LiveOutages = None,
     no_q_limits: NoQLimits = False,
+    controls: Controls = False,
     points: PointsFile = None,
     workers: Workers = None,
+    supplement: Supplement = None,
     config: Config = None,
 ) -> None:
     """Run every service for your grid, on an embedded NATS server unless --nats names one."""
@@ -43,12 +47,14 @@ def up(
     settings = load_settings(
         config,
         grid=grid,
+        supplement=supplement or None,
         nats=nats,
         port=port,
         http_port=http_port,
         data=data,
         outages=outages,
         q_limits=False if no_q_limits else None,
+        controls=controls or None,
         points=points,
         workers=workers,
     )

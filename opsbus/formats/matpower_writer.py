@@ -1,5 +1,6 @@
 """Writes a MATPOWER version 2 case."""
 
+import logging
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
@@ -8,6 +9,7 @@ import numpy as np
 
 from opsbus.arrays import Bools, Floats, Ints
 from opsbus.formats import matpower_columns as columns
+from opsbus.formats.matpower_folding import folded, losses_of_folding
 from opsbus.formats.text import write_text
 from opsbus.grid.costs import Cost
 from opsbus.grid.network import Network
@@ -16,10 +18,12 @@ _Table = Mapping[str, Floats | Ints | Bools]
 
 
 def write_matpower(network: Network, path: Path) -> None:
+    changes = losses_of_folding(network)
     function = re.sub(r"\W", "_", path.stem, flags=re.ASCII)
     lines = [
         f"function mpc = {function if function[:1].isalpha() else 'case_' + function}",
         *(f"% Note on the source: {' '.join(notice.split())}" for notice in network.notices),
+        *(f"% In this file, {change}." for change in changes),
         "mpc.version = '2';",
         f"mpc.baseMVA = {network.base_mva:.15g};",
     ]
@@ -29,13 +33,17 @@ def write_matpower(network: Network, path: Path) -> None:
         rows = [_cost_row(cost) for cost in costs]
         width = max(map(len, rows))
         lines += _matrix("gencost", columns.GENCOST, [r + [0] * (width - len(r)) for r in rows])
-    if network.buses.name:
-        quoted = (name.replace("'", "''") for name in network.buses.name)
-        lines += ["", "mpc.bus_name = {", *(f"\t'{name}';" for name in quoted), "};"]
+    for table_name, names in (("bus", network.buses.name), ("branch", network.branches.name)):
+        if names:
+            quoted = (name.replace("'", "''") for name in names)
+            lines += ["", f"mpc.{table_name}_name = {{", *(f"\t'{name}';" for name in quoted), "};"]
     write_text(path, "\n".join(lines) + "\n")
+    for change in changes:
+        logging.getLogger("opsbus").warning("in %s, %s", path, change)
 
 
 def matpower_tables(network: Network) -> dict[str, Floats]:
+    network = folded(network)
     return {
         name: np.column_stack([table[key] for key in names])
         for name, names, table in (

@@ -63,7 +63,7 @@ class Points:
     def slot(self, name: str) -> int:
         """A branch may be named by its buses, as in `branch.4-6.p_from`: from bus 4."""
         name = name.strip().lower()
-        if by_ends := re.fullmatch(r"branch\.((\d+)-[\d-]+)\.(\w+)", name):
+        if by_ends := re.fullmatch(r"branch\.((\d+)-\d+(?:-\S+)?)\.(\w+)", name):
             branch, quantity = self.network.branch_between(by_ends[1]), by_ends[3]
             if self.network.buses.id[self.network.branches.from_bus[branch]] != int(by_ends[2]):
                 quantity = re.sub(

@@ -26,7 +26,9 @@ class Settings(msgspec.Struct, frozen=True, kw_only=True):
     http_port: Port = 8080
     data: str | None = None
     outages: str = "all"
+    supplement: str | tuple[str, ...] = ()
     q_limits: bool = True
+    controls: bool = False
     band_widening_pu: Annotated[float, Meta(ge=0, le=1)] = 0.0
     workers: Annotated[int, Meta(ge=1, le=256)] | None = None
     stale_s: Seconds = 30.0

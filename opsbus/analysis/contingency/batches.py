@@ -16,16 +16,19 @@ from opsbus.analysis.contingency.outcomes import SUMMARY, Outcomes, Records, bre
 from opsbus.analysis.powerflow.controls import Regulation
 from opsbus.analysis.powerflow.newton import LaneNewton
 from opsbus.analysis.powerflow.reactive_limits import VoltageControl
-from opsbus.analysis.powerflow.solve import COLLAPSED_VM, PowerFlow, fixed_reactive, set_up
+from opsbus.analysis.powerflow.solve import (
+    COLLAPSED_VM,
+    TRUSTED_VM,
+    PowerFlow,
+    fixed_reactive,
+    set_up,
+)
 from opsbus.arrays import Ints
 from opsbus.errors import NoSolutionError
 from opsbus.grid.limits import Limits
 from opsbus.grid.loads import Demand
 from opsbus.grid.outages import Criteria, Outage
 from opsbus.numerics.lanes import WIDTH, zeros
-
-# Lanes that end below this voltage may be on the wrong branch, and get the careful methods.
-TRUSTED_VM = 0.5
 
 
 class BatchSolver:

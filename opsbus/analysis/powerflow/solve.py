@@ -1,5 +1,6 @@
 """The power flow of one operating point."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -20,6 +21,7 @@ from opsbus.grid.network import Network, OperatingPoint
 from opsbus.grid.sharing import share_change, split_by_capacity, split_reactive
 from opsbus.grid.topology import Topology, find_topology
 
+TRUSTED_VM = 0.5  # a solution below this may be on the wrong branch
 COLLAPSED_VM = 0.05  # V = 0 solves the equations of a bus without load, but is no grid state
 
 
@@ -69,15 +71,28 @@ class PowerFlow:
 
 
 def solve_power_flow(network: Network, point: OperatingPoint, *, q_limits: bool) -> PowerFlow:
-    """Solve from the point's own voltages, or from a cold start if those lead nowhere."""
+    """Solve from the point's own voltages, or from a cold start if those lead astray."""
     topology = find_topology(network, point)
     if not topology.energised.any():
         raise NoSolutionError("no part of the grid has a running generator that can supply it")
     y = branch_admittances(network.branches, point.tap_ratio, topology.in_service)
     try:
-        return solve_from(topology, point, y, q_limits=q_limits)
+        flow = solve_from(topology, point, y, q_limits=q_limits)
     except NoSolutionError:
         return solve_from(topology, flat_start(topology, point), y, q_limits=q_limits)
+    if _is_far_fetched(flow):
+        with suppress(NoSolutionError):
+            cold = solve_from(topology, flat_start(topology, point), y, q_limits=q_limits)
+            return min(flow, cold, key=lambda solved: abs(solved.flows.sum(axis=0)).sum())
+    return flow
+
+
+def _is_far_fetched(flow: PowerFlow) -> bool:
+    """The equations have other solutions, with very low voltages or branches past 90°."""
+    branches, point = flow.network.branches, flow.point
+    across = point.va[branches.from_bus] - point.va[branches.to_bus] - branches.shift
+    overturned = (np.cos(across) < 0) & flow.topology.in_service
+    return bool(overturned.any() or point.vm[flow.topology.energised].min() < TRUSTED_VM)
 
 
 def solve_from(

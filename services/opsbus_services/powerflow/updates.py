@@ -96,7 +96,7 @@ def _switched(grid: LiveGrid, message: State) -> OperatingPoint:
 
 
 def _with_star_points(network: Network, point: OperatingPoint) -> OperatingPoint:
-    """Other programs do not know our star points. No current leaves one, which gives its voltage."""
+    """Other programs do not know our star points, so their voltages come from their windings."""
     missing = network.buses.is_star & (point.vm == 0)
     if not missing.any():
         return point
