@@ -35,6 +35,12 @@ def read_example(name: str) -> Network:
     return read_matpower(EXAMPLES / f"{name}.m")
 
 
+def example_file(name: str | Path) -> Path:
+    """The file itself, or else the bundled table of that name."""
+    bundled = EXAMPLES / f"{Path(name).name}.csv"
+    return bundled if not Path(name).exists() and bundled.is_file() else Path(name)
+
+
 def read_case(case: str | Path, supplement: str | Path | Iterable[str | Path] = ()) -> Network:
     """Read a file in any of the formats, or the bundled example of that name.
 

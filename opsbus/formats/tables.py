@@ -171,12 +171,17 @@ def read_table(path: Path, *needed: str) -> Table:
         keys = [renamed.get(key, key) for key in map(key_of, cells)]
         return keys if sum(map(bool, keys)) > 1 and set(names) <= set(keys) else None
 
+    return find_table(path, keys_of, ", ".join(names))
+
+
+def find_table(path: Path, keys_of: HeaderTest, wanted: str) -> Table:
+    """The first table whose header passes the test. `wanted` names its columns, for the error."""
     for sheet in sheets_of(path):
         if (table := sheet.table(keys_of)) is not None:
             if not table:
                 raise InputError(f"{sheet.place}: the table has no rows")
             return table
-    raise InputError(f"{path}: found no header with the columns {', '.join(names)}")
+    raise InputError(f"{path}: found no header with the columns {wanted}")
 
 
 def _tidied(rows: Iterable[tuple[int, Sequence[object]]]) -> Iterator[Line]:

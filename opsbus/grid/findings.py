@@ -60,6 +60,43 @@ class Contingency(Struct, frozen=True):
         return self.outcome == "diverged" or bool(self.caused)
 
 
+class FaultOutcome(Struct, frozen=True):
+    """A simulated fault. If the simulation `failed`, it is neither stable nor unstable."""
+
+    id: str
+    fault_bus: int
+    tripped: list[str]
+    clearing_s: float
+    outcome: Literal["stable", "unstable", "failed"]
+    stable: bool | None
+    energy_margin: float | None  # for ranking only
+    max_angle_deg: float | None  # between two rotors; an unstable run stops just past 180
+    lost_at_s: float | None
+    cct_s: float | None = None
+
+    def in_words(self, describe: Callable[[str], str]) -> str:
+        """What is wrong with it."""
+        trips = f" by tripping {', '.join(map(describe, self.tripped))}" if self.tripped else ""
+        fault = f"a fault at {describe(f'bus.{self.fault_bus}')}, cleared{trips}"
+        effect = "would lose synchronism" if self.lost_at_s else "could not be simulated"
+        return f"{fault} after {self.clearing_s:g} s, {effect}"
+
+
+class Shedding(Struct, frozen=True):
+    """Load to be cut at one bus, as a last resort."""
+
+    bus: int
+    p_mw: float
+
+
+class Cap(Struct, frozen=True):
+    """The most that a unit may give, for stability."""
+
+    id: int
+    bus: int
+    p_max_mw: float
+
+
 class Threat(Struct, frozen=True):
     """An element's worst violation after any outage."""
 

@@ -124,6 +124,7 @@ def _any_greater(builder: Any, x: Any, y: Any) -> Any:
 # Where either argument is NaN, `larger` and `smaller` give the second.
 larger = _elementwise(lambda ops, x, y: ops.select(ops.fcmp_ordered(">", x, y), x, y))
 smaller = _elementwise(lambda ops, x, y: ops.select(ops.fcmp_ordered("<", x, y), x, y))
+exceeds = _elementwise(lambda ops, x, y: ops.uitofp(ops.fcmp_ordered(">", x, y), x.type))  # 1 or 0
 any_greater = _elementwise(_any_greater, types.boolean)
 
 

@@ -1,0 +1,1 @@
+"""Transient stability: whether the machines stay in step after a fault."""

@@ -1,0 +1,1 @@
+"""One file a dynamic model, and the parts that several share."""

@@ -1,0 +1,47 @@
+"""Reads the units' dynamic models, from a DYR file or a table of classical machines."""
+
+import math
+from pathlib import Path
+
+from opsbus.errors import InputError
+from opsbus.formats.element_names import Elements, element_keys
+from opsbus.formats.psse.dyr import is_dyr, read_dyr
+from opsbus.formats.tables import Row, find_table, key_of
+from opsbus.formats.text import decode, read_bytes
+from opsbus.formats.workbook import is_workbook
+from opsbus.grid.dynamics import ModelRecord
+from opsbus.grid.network import Network
+
+
+def read_dynamics(path: Path, network: Network) -> tuple[list[ModelRecord], list[str]]:
+    """The records, and notices."""
+    raw = read_bytes(path)
+    if not is_workbook(raw):
+        decoded = decode(path, raw)
+        if is_dyr(decoded.text) or path.suffix.lower() == ".dyr":
+            return read_dyr(path, decoded.noted(), network)
+    elements = Elements(network)
+    table = find_table(path, _machine_keys, "bus, xd_prime_pu, h_s, and it is not a DYR file")
+    return [_machine(row, elements) for row in table], []
+
+
+def _machine_keys(cells: list[str]) -> list[str] | None:
+    keys = [key or key_of(cell) for key, cell in zip(element_keys(cells), cells, strict=True)]
+    return keys if {"xd_prime_pu", "h_s"} <= set(keys) and {"bus", "gen"} & set(keys) else None
+
+
+def _machine(row: Row, elements: Elements) -> ModelRecord:
+    try:
+        unit = elements.unit_in(row)
+    except InputError as error:
+        raise row.error(error) from None
+    if unit is None:
+        raise row.error("the row names no unit")
+    reactance, base_mva = row.number("xd_prime_pu"), row.number("mva", 0)
+    if not (0 < reactance < math.inf and (0 < base_mva < math.inf or not row.text("mva"))):
+        raise row.error("xd_prime_pu and mva must be positive")
+    values, origin = (
+        (row.number("h_s"), row.number("d_pu", 0)),
+        f"{row.table.place}, line {row.line}",
+    )
+    return ModelRecord("GENCLS", unit, values, origin, base_mva, reactance)
