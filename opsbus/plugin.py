@@ -6,6 +6,7 @@ from opsbus.bus.outputs import (
     OpfResult,
     PowerFlowResult,
     Setpoint,
+    StabilityResult,
     Status,
 )
 from opsbus.runtime.service import Service
@@ -17,5 +18,6 @@ __all__ = [
     "PowerFlowResult",
     "Service",
     "Setpoint",
+    "StabilityResult",
     "Status",
 ]

@@ -152,6 +152,42 @@ def test_a_wrong_output_name_is_refused_before_the_study(tmp_path):
         invoke("n1", "no such case", "--output", tmp_path / "out.ods")
 
 
+@pytest.mark.parametrize(
+    ("flag", "name", "cause"),
+    [
+        ("--write-case", "grid.txt", "must end in .m"),
+        ("--output", "r.generators.csv", "could replace the input"),
+        ("--output", "r.csv", "could replace the input r.generators.csv"),
+    ],
+)
+def test_an_input_is_never_overwritten(tmp_path, flag, name, cause):
+    case = saved(tmp_path, demo_text(raw_text))
+    table = saved(tmp_path, "gen,cost_per_mwh\n1,20\n", "r.generators.csv")
+    before = case.read_bytes(), table.read_bytes()
+    done = run("opf", case, flag, tmp_path / name, f"--supplement={table}")
+    assert (done.returncode, cause in done.stderr) == (2, True), done.stderr
+    assert (case.read_bytes(), table.read_bytes()) == before
+
+
+def test_a_table_without_rows_keeps_its_columns(tmp_path):
+    network = opsbus.read_case("demo30")
+    opsbus.write_report(network, opsbus.contingencies(network), tmp_path / "r.csv")
+    header = (tmp_path / "r.contingencies_violations.csv").read_text("utf-8-sig")
+    assert header == "contingency,kind,element,description,value,limit,existing\n"
+
+
+def test_a_cdf_bus_line_that_is_cut_short_is_refused(tmp_path, data):
+    lines = (data / "cdf" / "ieee14cdf.txt").read_text().split("\n")
+    lines[5] = lines[5][:45]
+    with pytest.raises(opsbus.InputError, match="line 6: the bus's line is cut short"):
+        opsbus.read_case(saved(tmp_path, "\n".join(lines)))
+
+
+def test_the_buses_of_a_three_winding_transformer_lead_to_its_windings():
+    with pytest.raises(opsbus.InputError, match=r"windings branch\.10, branch\.11, branch\.12"):
+        detailed().network().branch_between("2-8")
+
+
 def test_a_con_file_is_an_outage_list(tmp_path):
     listed = saved(tmp_path, "CONTINGENCY 'two'\n OPEN BRANCH FROM BUS 2 TO BUS 6\nEND\nEND\n")
     (ours,) = opsbus.contingencies("demo30", listed).contingencies

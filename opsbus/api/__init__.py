@@ -2,6 +2,7 @@
 
 from opsbus.api.cases import modified, with_solution, write_case
 from opsbus.api.checking import check
+from opsbus.api.dynamics import stability
 from opsbus.api.output import write_report
 from opsbus.api.studies import contingencies, estimate, opf, power_flow, redispatch
 from opsbus.errors import InputError, NoSolutionError
@@ -20,6 +21,7 @@ __all__ = [
     "power_flow",
     "read_case",
     "redispatch",
+    "stability",
     "with_solution",
     "write_case",
     "write_report",

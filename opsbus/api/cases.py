@@ -16,6 +16,7 @@ from opsbus.formats.cases import read_case
 from opsbus.formats.matpower_folding import depends_on_solution
 from opsbus.formats.matpower_writer import write_matpower
 from opsbus.grid.live import LiveGrid
+from opsbus.grid.loads import after_shedding
 from opsbus.grid.network import Network
 from opsbus.grid.outages import Outage
 from opsbus.grid.regulators import Regulators
@@ -68,6 +69,7 @@ def with_solution(network: Network, report: GridReport[Any]) -> Network:
         gen_q=np.where(running, [unit.q_mvar / base for unit in units], point.gen_q),
         gen_vm=np.array([unit.vm_pu for unit in units]),
     )
+    point = after_shedding(network, point, getattr(report, "shedding", ()))
     if devices := getattr(report, "devices", None):
         regulators = Regulators(network)
         unit = np.where(regulators.is_tap, 1, base)

@@ -8,7 +8,18 @@ from msgspec import Struct
 from opsbus.analysis.powerflow.controls import Regulation
 from opsbus.analysis.powerflow.solve import PowerFlow
 from opsbus.arrays import Floats
-from opsbus.grid.findings import BadPoint, Contingency, Uncovered, UnitSetpoint, Violation
+from opsbus.grid.findings import (
+    BadPoint,
+    Cap,
+    Contingency,
+    CorrectionStep,
+    FaultOutcome,
+    Shedding,
+    SwingCurves,
+    Uncovered,
+    UnitSetpoint,
+    Violation,
+)
 from opsbus.grid.regulators import Regulators
 
 Row = TypeVar("Row")
@@ -112,6 +123,22 @@ class RedispatchReport(GridReport[BusRow], kw_only=True):
     insecure_before: int
     setpoints: list[UnitSetpoint]
     uncovered: list[Uncovered]
+    cost_of_n1: float | None  # the two parts of the cost of security
+    cost_of_stability: float | None
+    caps: list[Cap]
+    shedding: list[Shedding]
+    unstable_before: int = 0
+    faults: list[FaultOutcome] = []
+    corrections: list[CorrectionStep] = []
+
+
+class StabilityReport(Report, kw_only=True):
+    stable: bool
+    unstable: int
+    failed: int
+    faults: list[FaultOutcome]
+    corrections: list[CorrectionStep]
+    curves: list[SwingCurves]
 
 
 def notices(flow: PowerFlow, *, controls: bool = False) -> list[str]:

@@ -1,9 +1,7 @@
 """One function a study. Each raises InputError for bad input, and NoSolutionError for no answer."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Executor
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from pathlib import Path
 
@@ -13,7 +11,8 @@ from opsbus.analysis.opf.solve import solve_opf
 from opsbus.analysis.powerflow.controls import solve_with_controls
 from opsbus.analysis.powerflow.solve import PowerFlow
 from opsbus.analysis.redispatch.search import Effort
-from opsbus.analysis.redispatch.solve import Objective, solve_redispatch, uncovered
+from opsbus.analysis.redispatch.solve import Objective
+from opsbus.analysis.redispatch.stabilising import recommend
 from opsbus.api.cases import Case, network_of
 from opsbus.api.reports import (
     ContingencyReport,
@@ -25,14 +24,16 @@ from opsbus.api.reports import (
     grid_fields,
     notices,
 )
+from opsbus.api.workers import executor_for
 from opsbus.errors import InputError
 from opsbus.formats.cases import read_outage_list
 from opsbus.formats.point_table import load_point_table, read_measurements
+from opsbus.grid.dynamics import CLEARING_S, HORIZON_S
 from opsbus.grid.network import Network
 from opsbus.grid.outages import Criteria, Outage
 from opsbus.grid.points import Accuracy
 from opsbus.numerics.compiling import solver_clock
-from opsbus.runtime.pool import Pool, load_kernels
+from opsbus.runtime.dynamic_criteria import load_dynamic_criteria
 
 # A standard list's name, a file, or the outages: each an element's name, or several lost together.
 Outages = str | Path | Iterable[str | Iterable[str]]
@@ -88,7 +89,7 @@ def contingencies(
     """A full AC power flow after each outage, worst first."""
     network = network_of(case)
     criteria = replace(_criteria(network, outages, q_limits, band_widening_pu), controls=controls)
-    with _executor(network, workers) as executor:
+    with executor_for(network, workers) as executor:
         started = solver_clock()
         base = solve_with_controls(network, network.point, q_limits=q_limits, controls=controls)
         assessment = assess(base, criteria, executor=executor, progress=progress)
@@ -128,27 +129,56 @@ def redispatch(
     margin_pct: float = 0.0,
     time_limit_s: float = math.inf,
     workers: int = 1,
+    dynamics: str | Path | None = None,
+    faults: str | Path | None = None,
+    clearing_s: float = CLEARING_S,
+    horizon_s: float = HORIZON_S,
+    simplify: bool = False,
+    like_andes: bool = False,
 ) -> RedispatchReport:
-    """A dispatch that survives the outages, as far as one can, verified by a contingency run."""
+    """A dispatch that survives the outages and the faults, as far as one can, and is verified."""
     network = network_of(case)
     criteria = _criteria(network, outages, q_limits, band_widening_pu)
     if not 0 <= margin_pct <= 50:
         raise InputError(f"the margin must be from 0 to 50%, not {margin_pct}")
-    with _executor(network, workers) as executor:
+    if faults and not dynamics:
+        raise InputError("faults can be simulated only with dynamic data; give --dynamics too")
+    dynamic = None
+    if dynamics:
+        dynamic = load_dynamic_criteria(
+            network,
+            dynamics,
+            faults,
+            clearing_s=clearing_s,
+            horizon_s=horizon_s,
+            simplify=simplify,
+            like_andes=like_andes,
+        )
+    with executor_for(network, workers) as executor:
         started, effort = solver_clock(), Effort(margin_pct / 100, time_limit_s, executor)
-        plan = solve_redispatch(network, network.point, criteria, objective, effort)
+        advice = recommend(network, network.point, criteria, objective, effort, dynamic)
         solve_s = solver_clock() - started
-    return RedispatchReport(
+    plan = advice.plan
+    report = RedispatchReport(
         solve_s=solve_s,
-        secure=plan.after.secure,
+        secure=advice.secure,
         cost=plan.cost,
-        cost_of_security=plan.cost_of_security,
+        cost_of_security=advice.cost_of_security,
         checked=len(plan.after.outages),
         insecure_before=plan.before.insecure,
         setpoints=plan.setpoints(),
-        uncovered=uncovered(plan.after, plan.before),
+        uncovered=advice.uncovered(),
+        cost_of_n1=advice.for_outages.cost_of_security,
+        cost_of_stability=advice.cost_of_stability,
+        caps=advice.caps(),
+        shedding=advice.shedding(),
         **grid_fields(plan.after.base),
     )
+    if dynamic and advice.stability and advice.stability_before:
+        report.faults = advice.stability.outcomes
+        report.unstable_before = sum(not one.stable for one in advice.stability_before.outcomes)
+        report.notices += [*dynamic.notices, *advice.stability.bench.system.notices]
+    return report
 
 
 def _criteria(
@@ -164,17 +194,3 @@ def _criteria(
     if not all(outage.id for outage in listed):
         raise InputError("an outage must name at least one element")
     return Criteria(listed, q_limits, band_widening_pu)
-
-
-@contextmanager
-def _executor(network: Network, workers: int) -> Iterator[Executor | None]:
-    """One worker is this process."""
-    if workers < 1:
-        raise InputError(f"the number of workers must be 1 or more, not {workers}")
-    if workers == 1:
-        yield None
-        return
-    load_kernels()  # here first, so that the workers do not all compile them
-    with Pool(network, workers) as pool:
-        pool.wait_until_ready()
-        yield pool

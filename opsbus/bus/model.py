@@ -6,16 +6,18 @@ import msgspec
 import numpy as np
 
 from opsbus.errors import InputError
+from opsbus.grid.dynamics import DynamicCriteria
 from opsbus.grid.network import Network
 from opsbus.grid.outages import Criteria
 
-FORMAT = 2  # adds optional columns to 1, which a reader of 1 would silently leave out
+FORMAT = 2  # adds optional parts to 1, which a reader of 1 would silently leave out
 
 
 class Model(msgspec.Struct, frozen=True):
     network: Network
     criteria: Criteria
     format: int = FORMAT
+    dynamic: DynamicCriteria | None = None
 
 
 class _Versioned(msgspec.Struct):

@@ -4,12 +4,22 @@ from typing import Annotated, Literal
 
 from msgspec import Meta, Struct
 
-from opsbus.grid.findings import BadPoint, Contingency, Threat, Uncovered, UnitSetpoint, Violation
+from opsbus.grid.findings import (
+    BadPoint,
+    Cap,
+    Contingency,
+    FaultOutcome,
+    Shedding,
+    Threat,
+    Uncovered,
+    UnitSetpoint,
+    Violation,
+)
 
 MOST_LISTED = 2000  # of any list of findings, worst first, so that a message fits in 1 MiB
 
 Severity = Literal["critical", "warning"]
-OperatingState = Literal["normal", "alert", "emergency", "unknown"]
+OperatingState = Literal["normal", "alert", "emergency", "extreme", "restorative", "unknown"]
 
 
 class Output(Struct, kw_only=True):
@@ -98,6 +108,16 @@ class ContingencyResult(Result, kw_only=True):
     diverged: list[str] = []
 
 
+class StabilityResult(Result, kw_only=True):
+    """What the listed faults would do to the grid now."""
+
+    stable: bool = False
+    checked: int = 0
+    unstable: int = 0
+    failed: Annotated[int, Meta(description="Numerical failures, which decide nothing")] = 0
+    faults: Annotated[list[FaultOutcome], Meta(description="Worst first")] = []
+
+
 class Alarm(Output, kw_only=True):
     """Sent at each change. Values are in MVA, pu or seconds, by kind."""
 
@@ -130,6 +150,10 @@ class Setpoint(Output, kw_only=True):
     setpoints: list[UnitSetpoint]
     uncovered: list[Uncovered]
     uncovered_count: int
+    cost_of_n1: float | None = None
+    cost_of_stability: float | None = None
+    caps: list[Cap] = []
+    shedding: Annotated[list[Shedding], Meta(description="A last resort, done by hand")] = []
 
 
 class Status(Output, kw_only=True):

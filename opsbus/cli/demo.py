@@ -1,6 +1,7 @@
 import socket
 from typing import Annotated
 
+from msgspec.structs import replace
 from typer import Argument, Exit, Option
 
 from opsbus.cli.options import (
@@ -13,12 +14,16 @@ from opsbus.cli.options import (
     Port,
     Supplement,
 )
+from opsbus.errors import InputError
 
 
 def demo(
     case: Annotated[str, Argument(metavar="CASE", help=CASE_HELP)] = "demo30",
     once: Annotated[
         bool, Option("--once", help="Stop once the advice has cleared the incident.")
+    ] = False,
+    stability: Annotated[
+        bool, Option("--stability", help="Another incident: rising load makes a fault unstable.")
     ] = False,
     grid: Grid = None,
     nats: Nats = None,
@@ -37,6 +42,10 @@ def demo(
     ports = _or_any(usual.port), _or_any(usual.http_port)
     # The demo's lines carry tens of MW, so its meters are finer than a large grid's.
     defaults = Settings(port=ports[0], http_port=ports[1], sigma_mw=0.2, sigma_vm_pu=0.002)
+    if stability:
+        if case != "demo30":
+            raise InputError("the stability demo has a grid of its own, so it takes no CASE")
+        defaults = replace(defaults, dynamics="demo30_machines", faults="demo30_faults")
     settings = load_settings(
         config,
         defaults,
@@ -47,7 +56,8 @@ def demo(
         http_port=http_port,
         outages=outages,
     )
-    if not run_until_interrupted(play(settings, read_model(case, settings), once=once)) and once:
+    played = play(settings, read_model(case, settings), once=once, stability=stability)
+    if not run_until_interrupted(played) and once:
         raise Exit(130)
 
 

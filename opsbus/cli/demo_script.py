@@ -28,19 +28,23 @@ from opsbus_services.simulator.simulation import Simulation
 SCAN_S, SEARCH_S = 0.5, 2.0
 READING_S = 3.0  # between scenes, for the person watching
 PATIENCE_S = 600.0
+LIGHT_LOAD, RISE_S = 0.6, 3.0
 
 
-async def play(settings: Settings, model: Model, *, once: bool) -> None:
+async def play(settings: Settings, model: Model, *, once: bool, stability: bool = False) -> None:
     network, criteria = model.network, model.criteria
     async with hosting(settings, find_services(), model) as host:
         show_banner(host)
         base = await asyncio.to_thread(
             solve_power_flow, network, network.point, q_limits=criteria.q_limits
         )
-        say("Looking for a line whose trip a redispatch can cure.")
-        with Pool(network) as pool:
-            effort = Effort(settings.margin_pct / 100, SEARCH_S)
-            incident = await asyncio.wrap_future(pool.submit(find_incident, base, criteria, effort))
+        incident = None
+        if not stability:
+            say("Looking for a line whose trip a redispatch can cure.")
+            with Pool(network) as pool:
+                effort = Effort(settings.margin_pct / 100, SEARCH_S)
+                search = pool.submit(find_incident, base, criteria, effort)
+                incident = await asyncio.wrap_future(search)
 
         stage = _Stage(host, 0 if once else READING_S)
         await stage.listen()
@@ -51,12 +55,18 @@ async def play(settings: Settings, model: Model, *, once: bool) -> None:
         )
         tell = partial(stage.printer.tell, "simulator", style="blue")
         simulation = Simulation(plant, Meters(table), tell, scan_s=SCAN_S)
+        if stability:
+            plant.undergo(Event(at_s=0, load_scale=LIGHT_LOAD))
         await link.start()
         streaming = asyncio.create_task(simulation.run(link))
         try:
             say()
             tell(f"streams {len(table.tags):,} noisy points of {network.name} every {SCAN_S} s")
-            await stage.perform(simulation, incident, find_meter(base, table))
+            await stage.begin()
+            if incident:
+                await stage.trip_a_line(simulation, incident, find_meter(base, table))
+            else:
+                await stage.raise_the_load(simulation)
             if not once:
                 watch = f"opsbus watch --nats {without_secrets(host.nats_url)}"
                 stage.printer.tell("demo", f"the grid runs on: try `{watch}`. Ctrl-C stops it")
@@ -73,6 +83,7 @@ class _Stage:
         self.bad_meters: set[str] = set()
         self.advice: Setpoint | None = None
         self.violated: set[str] = set()  # the elements with a critical alarm
+        self.unstable: set[str] = set()
         self.news = asyncio.Event()
 
     async def listen(self) -> None:
@@ -88,27 +99,44 @@ class _Stage:
                 self.advice = message
             case Alarm(kind="bad_data"):
                 self.bad_meters.add(message.element)
+            case Alarm(kind="unstable", state="active"):
+                self.unstable.add(message.id)
+            case Alarm(kind="unstable"):
+                self.unstable.discard(message.id)
             case Alarm(state="active", severity="critical"):
                 self.violated.add(message.element)
             case Alarm():
                 self.violated.discard(message.element)
         self.news.set()
 
-    async def perform(self, simulation: Simulation, incident: Incident, meter: str) -> None:
+    async def begin(self) -> None:
         await self._until("a first assessment", lambda: self.state != "unknown")
         await asyncio.sleep(self.pause_s)
+
+    async def raise_the_load(self, simulation: Simulation) -> None:
+        plant = simulation.plant
+        risen_at_s = plant.time_s + RISE_S + 2 * SCAN_S
+        simulation.events.append(Event(at_s=plant.time_s, load_scale=1.0, ramp_s=RISE_S))
+        await self._until("the alarm", lambda: self.unstable and plant.time_s > risen_at_s)
+        await self._follow_advice(lambda: self._is_over() and not self.unstable)
+
+    async def trip_a_line(self, simulation: Simulation, incident: Incident, meter: str) -> None:
         simulation.events.append(Event(at_s=0, wild=meter))
         await self._until("the bad meter to be found", lambda: meter in self.bad_meters)
         await asyncio.sleep(self.pause_s)
         simulation.events.append(Event(at_s=0, trip=incident.branch))
         await self._until("the alarm", lambda: incident.elements & self.violated)
-
-        def is_cleared() -> bool:
-            is_over = self.state == "normal" and self.advice and self.advice.status == "withdrawn"
-            return (
-                bool(is_over or not incident.is_securable) and not incident.elements & self.violated
+        await self._follow_advice(
+            lambda: (
+                (self._is_over() or not incident.is_securable)
+                and not incident.elements & self.violated
             )
+        )
 
+    def _is_over(self) -> bool:
+        return bool(self.state == "normal" and self.advice and self.advice.status == "withdrawn")
+
+    async def _follow_advice(self, is_cleared: Callable[[], bool]) -> None:
         while not is_cleared():
             await self._until(
                 "advice to clear the alarm", lambda: is_cleared() or self._new_advice()

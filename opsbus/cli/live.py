@@ -6,14 +6,20 @@ from collections.abc import Coroutine
 from contextlib import suppress
 from typing import Any
 
+from opsbus.analysis.powerflow.solve import solve_power_flow
+from opsbus.analysis.stability.system import assemble
 from opsbus.bus.connection import TROUBLE, Bus, without_secrets
 from opsbus.bus.model import Model
 from opsbus.bus.storage import Storage
 from opsbus.cli.messages import Printer
 from opsbus.cli.terminal import complain, counted, plain, say
+from opsbus.errors import InputError, NoSolutionError
 from opsbus.formats.cases import read_case, read_outage_list
+from opsbus.grid.dynamics import DynamicCriteria
+from opsbus.grid.network import Network
 from opsbus.grid.outages import Criteria
 from opsbus.grid.topology import find_topology
+from opsbus.runtime.dynamic_criteria import load_dynamic_criteria
 from opsbus.runtime.host import Host, find_services, hosting
 from opsbus.runtime.settings import Settings
 
@@ -44,7 +50,30 @@ def read_model(case: str, settings: Settings) -> Model:
         complain(notice, "warning")
     outages = read_outage_list(settings.outages, network)
     rules = settings.q_limits, settings.band_widening_pu, settings.controls
-    return Model(network, Criteria(outages, *rules))
+    return Model(network, Criteria(outages, *rules), dynamic=_dynamic(network, settings))
+
+
+def _dynamic(network: Network, settings: Settings) -> DynamicCriteria | None:
+    if not settings.dynamics:
+        if settings.faults:
+            raise InputError("faults can be simulated only with dynamic data; give --dynamics too")
+        return None
+    dynamic = load_dynamic_criteria(
+        network,
+        settings.dynamics,
+        settings.faults,
+        clearing_s=settings.clearing_s,
+        horizon_s=settings.horizon_s,
+        simplify=settings.simplify,
+        like_andes=settings.like_andes,
+    )
+    notices = dynamic.notices
+    with suppress(NoSolutionError):  # a bad value should stop the start, not each live run
+        flow = solve_power_flow(network, network.point, q_limits=settings.q_limits)
+        notices += assemble(flow, dynamic).notices
+    for notice in notices:
+        complain(notice, "warning")
+    return dynamic
 
 
 async def running_model(bus: Bus) -> Model | None:

@@ -24,6 +24,7 @@ from opsbus.cli import (
     replay,
     run,
     simulate,
+    stability,
     up,
     watch,
 )
@@ -47,7 +48,14 @@ for panel, commands in {
         record.record,
         replay.replay,
     ),
-    "Studies": (pf.pf, estimate.estimate, n1.n1, opf.opf, redispatch.redispatch),
+    "Studies": (
+        pf.pf,
+        estimate.estimate,
+        n1.n1,
+        opf.opf,
+        stability.stability,
+        redispatch.redispatch,
+    ),
 }.items():
     for command in commands:
         app.command(rich_help_panel=panel)(command)

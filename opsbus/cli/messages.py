@@ -17,6 +17,7 @@ from opsbus.bus.outputs import (
     Rejected,
     Result,
     Setpoint,
+    StabilityResult,
     Status,
 )
 from opsbus.bus.topics import TOPIC_OF
@@ -32,6 +33,8 @@ _STATE_STYLES = {
     "normal": "green",
     "alert": "yellow",
     "emergency": "bold red",
+    "extreme": "bold white on red",
+    "restorative": "cyan",
     "unknown": "magenta",
 }
 
@@ -71,7 +74,7 @@ class Printer:
 
     async def show_changes(self) -> None:
         """From now on: alarms, advice and rejections, and results that differ from the last."""
-        for kind in (Alarm, Setpoint, Rejected, ContingencyResult, Status):
+        for kind in (Alarm, Setpoint, Rejected, ContingencyResult, StabilityResult, Status):
             await self.bus.subscribe(kind, self._show_if_new)
 
     async def _show_if_new(self, message: Output) -> None:
@@ -83,6 +86,13 @@ class Printer:
                     return  # at the start, or for the moment until the outages are run again
             case ContingencyResult():
                 gist = message.secure, message.switching, min(message.insecure, 20)
+            case StabilityResult():
+                gist = (
+                    message.converged,
+                    message.switching,
+                    min(message.unstable, 20),
+                    message.failed,
+                )
             case Setpoint():
                 gist = message.id, message.status
             case _:
@@ -108,8 +118,9 @@ class Printer:
         label = TOPIC_OF[type(message)]
         match message:
             case Alarm(state="cleared"):
+                what = message.contingency if message.kind == "unstable" else None
                 return _Words(
-                    "cleared", f"{message.kind}: {self.describe(message.element)}", "green"
+                    "cleared", f"{message.kind}: {what or self.describe(message.element)}", "green"
                 )
             case Alarm():
                 style = "bold red" if message.severity == "critical" else "yellow"
@@ -135,6 +146,12 @@ class Printer:
                 )
             case ContingencyResult():
                 return self._outages(message)
+            case StabilityResult():
+                faults = f"{counted(message.checked, 'fault')} ({seconds(message.solve_s)})"
+                if message.stable:
+                    return _Words(label, f"the machines would ride through all {faults}", "green")
+                failed = f"; {message.failed:,} could not be simulated" * bool(message.failed)
+                return _Words(label, f"{message.unstable:,} unstable of {faults}{failed}", "yellow")
             case GridResult():
                 cost = f"{message.objective:,.2f} $/h, " if isinstance(message, OpfResult) else ""
                 violations = counted(message.violation_count, "violation")
@@ -186,7 +203,12 @@ class Printer:
             if advice.setpoints
             else "no move helps"
         )
-        moves = map(self._move, sorted(advice.setpoints, key=lambda unit: -abs(unit.delta_mw)))
+        moves = list(map(self._move, sorted(advice.setpoints, key=lambda u: -abs(u.delta_mw))))
+        if advice.shedding:
+            action += f", and as a last resort shed {sum(c.p_mw for c in advice.shedding):,.1f} MW"
+            moves += [
+                f"{self.describe(f'bus.{c.bus}')}: shed {c.p_mw:.1f} MW" for c in advice.shedding
+            ]
         return _Words(
             "advice", f"{advice.id}: {action}; verified: {verdict}{cost}", "bold cyan", moves
         )

@@ -75,7 +75,7 @@ def _show(network: "Network", report: "ContingencyReport", *, every: bool) -> No
         )
         for c in shown
     ]
-    columns = ["outage", ">max load %", ">min pu", ">max pu", "effect"]
+    columns = ["outage", ">max % of rate A", ">min pu", ">max pu", "effect"]
     table("Outages, worst first", columns, rows, len(ranked) - len(shown))
     diverged, islanded = (
         sum(c.outcome == "diverged" for c in ranked),

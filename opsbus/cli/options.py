@@ -1,9 +1,14 @@
 """Arguments and options that several commands share."""
 
+import glob
+import os
+import sys
 from pathlib import Path
 from typing import Annotated
 
 from typer import Argument, Option
+
+from opsbus.errors import InputError
 
 CASE_HELP = (
     "A MATPOWER, PSS/E RAW, ANAREDE PWF or IEEE CDF file, "
@@ -18,7 +23,26 @@ def _writable(path: Path | None) -> Path | None:
         from opsbus.formats.table_writer import check_output
 
         check_output(path)
+        _refuse_an_input(path)
     return path
+
+
+def _writable_case(path: Path | None) -> Path | None:
+    if path:
+        if path.suffix.lower() != ".m":
+            raise InputError(f"cannot write {path}: a MATPOWER file's name must end in .m")
+        _refuse_an_input(path)
+    return path
+
+
+def _refuse_an_input(output: Path) -> None:
+    """A file that the command line names twice is an input too. So may a further CSV table be."""
+    named = [os.path.realpath(word.rpartition("=")[2]) for word in sys.argv[1:]]
+    target = output.resolve()
+    beside = target.parent.glob(f"{glob.escape(target.stem)}.*.csv")
+    for path in [target, *(beside if target.suffix.lower() == ".csv" else ())]:
+        if named.count(str(path)) > (path == target):
+            raise InputError(f"writing {output} could replace the input {path.name}; rename it")
 
 
 Case = Annotated[str, Argument(metavar="CASE", help=CASE_HELP, show_default=False)]
@@ -49,11 +73,33 @@ BandWidening = Annotated[float, Option(metavar="PU", help="Widen the voltage ban
 Workers = Annotated[
     int | None,
     Option(
-        min=1, max=256, help="Processes for the outages. By default, chosen by the grid's size."
+        min=1,
+        max=256,
+        help="Processes for outages and faults. By default, chosen by the grid's size.",
     ),
 ]
 WriteCase = Annotated[
-    Path | None, Option(metavar="OUT.m", help="Write the case at its new dispatch.")
+    Path | None,
+    Option(metavar="OUT.m", callback=_writable_case, help="Write the case at its new dispatch."),
+]
+
+DYNAMICS_HELP = "A PSS/E DYR file, or a table of classical machines."
+Dynamics = Annotated[str | None, Option(metavar="FILE", help=DYNAMICS_HELP)]
+Faults = Annotated[
+    str | None,
+    Option(metavar="FILE", help="A table of faults. By default, at every bus and branch end."),
+]
+ClearingTime = Annotated[float, Option(metavar="S", help="For faults that give no clearing time.")]
+Horizon = Annotated[float, Option(metavar="S", help="How long each fault is simulated.")]
+Simplify = Annotated[
+    bool, Option("--simplify", help="Leave out the dynamic models that are not supported.")
+]
+LikeAndes = Annotated[
+    bool, Option("--like-andes", help="Follow ANDES where its models depart from the standard.")
+]
+CorrectionFactors = Annotated[
+    list[str] | None,
+    Option(metavar="LIST", help="Tabulate these shares of the correction, such as 0,5%,10%."),
 ]
 
 # These default to None, so that a variable or the settings file can decide.

@@ -1,5 +1,5 @@
 import math
-from typing import TYPE_CHECKING, Annotated, Literal
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from typer import Option
 
@@ -9,15 +9,24 @@ from opsbus.cli.options import (
     AsJson,
     BandWidening,
     Case,
+    ClearingTime,
+    CorrectionFactors,
+    Dynamics,
+    Faults,
+    Horizon,
+    LikeAndes,
     NoQLimits,
     Outages,
     Output,
+    Simplify,
     Supplement,
     Workers,
     WriteCase,
 )
+from opsbus.cli.stability import factors, show_corrections
 from opsbus.cli.study import answer, default_workers, first, print_json, seconds
 from opsbus.cli.terminal import counted, err, number, plain, say, table
+from opsbus.errors import InputError
 
 if TYPE_CHECKING:
     from opsbus.api.reports import RedispatchReport
@@ -37,6 +46,13 @@ def redispatch(
         float | None,
         Option(min=0, help="Stop searching after this long, and verify the best so far."),
     ] = None,
+    dynamics: Dynamics = None,
+    faults: Faults = None,
+    fc: CorrectionFactors = None,
+    clearing_s: ClearingTime = 0.1,
+    horizon: Horizon = 3.0,
+    simplify: Simplify = False,
+    like_andes: LikeAndes = False,
     workers: Workers = None,
     write_case: WriteCase = None,
     supplement: Supplement = None,
@@ -44,12 +60,21 @@ def redispatch(
     as_json: AsJson = False,
     every: AllRows = False,
 ) -> None:
-    """Find a dispatch that survives the outages, and verify it."""
+    """Find a dispatch that survives the outages and any faults, and verify it."""
     network = opsbus.read_case(case, supplement or ())
+    if fc and not dynamics:
+        raise InputError("--fc corrects an unstable fault, so it needs --dynamics")
+    simulation: dict[str, Any] = {
+        "faults": faults,
+        "clearing_s": clearing_s,
+        "horizon_s": horizon,
+        "simplify": simplify,
+        "like_andes": like_andes,
+    }
 
     def solve() -> "RedispatchReport":
         with err.status("searching"):
-            return opsbus.redispatch(
+            report = opsbus.redispatch(
                 network,
                 objective,
                 outages,
@@ -58,7 +83,14 @@ def redispatch(
                 margin_pct=margin_pct,
                 time_limit_s=math.inf if time_limit_s is None else time_limit_s,
                 workers=workers or default_workers(network),
+                dynamics=dynamics,
+                **simulation,
             )
+            if fc and dynamics:
+                report.corrections = opsbus.stability(
+                    network, dynamics, fc=factors(fc), q_limits=not no_q_limits, **simulation
+                ).corrections
+        return report
 
     report = answer(network, solve, output, as_json=as_json)
     if as_json:
@@ -85,10 +117,24 @@ def _show(network: "Network", report: "RedispatchReport", *, every: bool) -> Non
         for u in units
     ]
     table("Set-points", [">gen", ">bus", ">MW", ">change", ">V pu", ">change"], rows, left_out)
+    table(
+        "Caps for stability",
+        [">gen", ">bus", ">at most MW"],
+        [(cap.id, cap.bus, number(cap.p_max_mw)) for cap in report.caps],
+    )
+    table(
+        "Load to shed, as a last resort: the other units cannot take up what the caps remove",
+        ["bus", ">MW"],
+        [
+            (network.describe(f"bus.{cut.bus}"), plain(number(cut.p_mw), "bold red"))
+            for cut in report.shedding
+        ],
+    )
+    show_corrections(report.corrections)
     left, left_out = first(report.uncovered, every=every)
     table(
         "Still uncovered",
-        ["outage", "reason", ""],
+        ["outage or fault" if report.faults else "outage", "reason", ""],
         [(network.describe(u.id), plain(u.reason, "red"), "made worse" * u.worsened) for u in left],
         left_out,
     )
@@ -108,15 +154,31 @@ def _show(network: "Network", report: "RedispatchReport", *, every: bool) -> Non
             verdict,
             ", and needs no move." if report.secure else ", and no move was found that helps.",
         )
-    still = sum(left.id != "base" for left in report.uncovered)
+    not_stable = sum(not fault.stable for fault in report.faults)
+    still = sum(left.id != "base" for left in report.uncovered) - not_stable
     say(
         f"Insecure outages: {report.insecure_before:,} before and {still:,} after, "
         f"of {report.checked:,} verified ({seconds(report.solve_s)})."
     )
+    if report.faults:
+        say(
+            f"Faults not stable: {report.unstable_before:,} before and {not_stable:,} after, "
+            f"of {len(report.faults):,} simulated."
+        )
+    if report.shedding:
+        say(
+            plain(
+                f"This sheds {sum(cut.p_mw for cut in report.shedding):,.1f} MW of load.",
+                "bold red",
+            )
+        )
     if worsened := sum(left.worsened for left in report.uncovered):
         say(plain(f"The moves make {counted(worsened, 'outage')} worse.", "bold red"))
-    if report.cost is not None:
+    if report.cost_of_security is not None:
         say(
             f"Cost: {report.cost:,.2f} $/h, "
             f"of which security costs {number(report.cost_of_security, 2)} $/h."
         )
+    if report.cost_of_stability is not None:
+        parts = number(report.cost_of_n1, 2), number(report.cost_of_stability, 2)
+        say("That is {} $/h for the outages, and {} $/h for stability.".format(*parts))

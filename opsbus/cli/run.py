@@ -4,11 +4,14 @@ from typer import Argument, Option
 
 from opsbus.cli.options import (
     Config,
+    Dynamics,
+    Faults,
     Grid,
     HttpPort,
     LiveOutages,
     Nats,
     PointsFile,
+    Simplify,
     Supplement,
     Workers,
 )
@@ -17,7 +20,8 @@ from opsbus.errors import InputError
 
 def run(
     services: Annotated[
-        list[str], Argument(help="Of estimator, powerflow, contingency, opf, redispatch, alarms.")
+        list[str],
+        Argument(help="Of estimator, powerflow, contingency, stability, opf, redispatch, alarms."),
     ],
     nats: Nats = None,
     grid: Grid = None,
@@ -26,6 +30,9 @@ def run(
         str | None, Option(help="Put this case on the bus first, as the model.")
     ] = None,
     outages: LiveOutages = None,
+    dynamics: Dynamics = None,
+    faults: Faults = None,
+    simplify: Simplify = False,
     points: PointsFile = None,
     workers: Workers = None,
     supplement: Supplement = None,
@@ -42,11 +49,14 @@ def run(
         supplement=supplement or None,
         http_port=http_port,
         outages=outages,
+        dynamics=dynamics,
+        faults=faults,
+        simplify=simplify or None,
         points=points,
         workers=workers,
     )
     if not settings.nats:
         raise InputError("name the NATS server with --nats, or use `opsbus up` for an embedded one")
-    if (outages or supplement) and not case:
-        raise InputError("--outages and --supplement are part of the model, so they go with --case")
+    if (outages or supplement or dynamics or faults) and not case:
+        raise InputError("outages, supplements, dynamics and faults go with --case, as the model")
     run_until_interrupted(serve(settings, services, read_model(case, settings) if case else None))

@@ -78,7 +78,7 @@ def read_outage_list(wanted: str | Path, network: Network) -> OutageList:
         return wanted
     if not (path := Path(wanted)).exists():
         raise InputError(f"{wanted}: no such file, and not one of {', '.join(STANDARD_LISTS)}")
-    is_workbook = read_head(path).startswith(b"PK")
-    if not is_workbook and is_con((decoded := decode(path)).text):
+    is_text_file = path.is_file() and not read_head(path).startswith(b"PK")  # a pipe reads once
+    if is_text_file and is_con((decoded := decode(path)).text):
         return read_con(path, decoded.noted(), network)
     return read_outages(path, network)

@@ -59,6 +59,7 @@ _BRANCH = Layout.of(
     required="from to x",
 )
 _NAME = slice(5, 18)
+_LAST_NEEDED_COLUMN, _BUS_WORDS = 114, 16
 
 
 class Row(NamedTuple):
@@ -75,6 +76,9 @@ def read_cdf(path: Path, text: str) -> Network:
     case = CaseBuilder(path, "IEEE CDF")
     sections = _sections(case, text)
     case.base_mva = _base_mva(case, sections["TITLE"])
+    for line, content in sections["BUS"]:
+        if len(content.rstrip()) <= _LAST_NEEDED_COLUMN and len(content.split()) < _BUS_WORDS:
+            raise case.error(line, "the bus's line is cut short: it ends before its shunt")
     for row in _rows(case, sections["BUS"], _BUS, _bus_by_blanks):
         _add_bus(case, row)
     taken: defaultdict[frozenset[int], set[int]] = defaultdict(set)

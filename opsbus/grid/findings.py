@@ -74,12 +74,22 @@ class FaultOutcome(Struct, frozen=True):
     lost_at_s: float | None
     cct_s: float | None = None
 
+    @property
+    def mildness(self) -> tuple[int, float]:
+        """To sort by: the unstable by margin, the undecided, then the stable by swing."""
+        if self.stable:
+            return 2, -(self.max_angle_deg or 0)
+        return int(self.stable is None), self.energy_margin or 0
+
     def in_words(self, describe: Callable[[str], str]) -> str:
-        """What is wrong with it."""
         trips = f" by tripping {', '.join(map(describe, self.tripped))}" if self.tripped else ""
         fault = f"a fault at {describe(f'bus.{self.fault_bus}')}, cleared{trips}"
-        effect = "would lose synchronism" if self.lost_at_s else "could not be simulated"
-        return f"{fault} after {self.clearing_s:g} s, {effect}"
+        effects = {
+            True: "is stable",
+            False: "would lose synchronism",
+            None: "could not be simulated",
+        }
+        return f"{fault} after {self.clearing_s:g} s, {effects[self.stable]}"
 
 
 class Shedding(Struct, frozen=True):
@@ -95,6 +105,29 @@ class Cap(Struct, frozen=True):
     id: int
     bus: int
     p_max_mw: float
+
+
+class CorrectionStep(Struct, frozen=True):
+    """The grid under one share of a correction. Where that is not feasible, it has no dispatch."""
+
+    fc: float
+    caps: list[Cap]
+    feasible: bool
+    shed_mw: float | None  # the least that would make it feasible; nil if none does
+    losses_mw: float | None = None
+    cost: float | None = None
+    energy_margin: float | None = None  # the least of any fault
+    not_stable: int | None = None
+
+
+class SwingCurves(Struct, frozen=True):
+    """A list for each machine, by time. Angles are from the centre of inertia; nil once tripped."""
+
+    id: str
+    time_s: list[float]
+    gen: list[int]
+    angle_deg: list[list[float | None]]
+    frequency_hz: list[list[float | None]]
 
 
 class Threat(Struct, frozen=True):

@@ -8,12 +8,14 @@ constant admittance, at a voltage V it draws
 I and Z are the file's, scaled by the active load's change since the file.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from opsbus.arrays import Complexes, Floats
+from opsbus.grid.findings import Shedding
 from opsbus.grid.network import Network, OperatingPoint
 
 
@@ -67,6 +69,16 @@ def with_drawn_load(
         )
         load_q = load_q - _change(network, load_p, point.vm).imag
     return replace(point, load_p=load_p, load_q=load_q)
+
+
+def after_shedding(
+    network: Network, point: OperatingPoint, shedding: Sequence[Shedding]
+) -> OperatingPoint:
+    """Power factors hold."""
+    buses = network.buses.positions(np.array([cut.bus for cut in shedding], np.int64))
+    cuts, kept = np.array([cut.p_mw for cut in shedding]) / network.base_mva, np.ones(len(point.vm))
+    kept[buses] = 1 - cuts / np.maximum(point.load_p[buses], cuts)
+    return replace(point, load_p=point.load_p * kept, load_q=point.load_q * kept)
 
 
 def _varying_parts(network: Network, load_p: Floats) -> tuple[Complexes, Complexes]:

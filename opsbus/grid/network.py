@@ -82,9 +82,10 @@ class Generators(Columns):
     def __len__(self) -> int:
         return len(self.bus)
 
-    def output_range(self, gen_p: Floats) -> tuple[Floats, Floats]:
+    def output_range(self, gen_p: Floats, caps: Floats | float = np.inf) -> tuple[Floats, Floats]:
         """Where a dispatch may put units that are at these outputs."""
-        return np.where(self.is_held, gen_p, self.p_min), np.where(self.is_held, gen_p, self.p_max)
+        low, high = np.where(self.is_held, gen_p, [self.p_min, self.p_max])
+        return low, np.minimum(high, np.maximum(caps, low))
 
 
 @dataclass(frozen=True, eq=False)
@@ -213,8 +214,20 @@ class Network:
             raise InputError(f"two branches are called {name}; write branch.{found[0] + 1} or so")
         if not found:
             known = f" (the circuits there: {', '.join(circuits)})" if circuits else ""
-            raise InputError(f"there is no branch {name}{known}")
+            raise InputError(f"there is no branch {name}{known or self._windings_hint(match)}")
         return found[0]
+
+    def _windings_hint(self, ends: re.Match[str]) -> str:
+        branches, ids = self.branches, self.buses.id
+        windings = self.buses.is_star[branches.to_bus]
+        stars = [
+            branches.to_bus[windings & (ids[branches.from_bus] == int(ends[k]))] for k in (1, 2)
+        ]
+        found = np.flatnonzero(np.isin(branches.to_bus, np.intersect1d(*stars)))
+        names = ", ".join(f"branch.{k + 1}" for k in found)
+        return (
+            f"; a three-winding transformer joins them, with the windings {names}" if names else ""
+        )
 
     @cached_property
     def _circuits(self) -> dict[frozenset[int], list[int]]:

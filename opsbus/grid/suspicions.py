@@ -46,6 +46,7 @@ def _of_branches(topology: Topology) -> _Checks:
     yield _outside(network.point.tap_ratio, *USUAL_RATIO) & is_whole, "ratio outside 0.7 to 1.3"
     emergency = np.where(branches.rate_c > 0, branches.rate_c, branches.rate_b)
     yield (emergency > 0) & (emergency < branches.rate_a), "emergency rating below the normal one"
+    yield (emergency > 0) & (branches.rate_a == 0), "rated after an outage, but not before one"
     yield _repeated(network), "same buses and circuit id as another branch"
 
 

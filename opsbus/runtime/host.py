@@ -64,7 +64,7 @@ async def hosting(
         model = model or await wait_for_model(storage.get_model)
 
         await _compile_once(model)
-        context = Context(settings, model.network, model.criteria, bus, metrics)
+        context = Context(settings, model.network, model.criteria, bus, metrics, model.dynamic)
         services = [kind(context) for kind in kinds]
         stack.push_async_callback(_stop, services)
         await asyncio.gather(*(service.start() for service in services))

@@ -16,6 +16,7 @@ from opsbus.bus.inputs import Command, Reply
 from opsbus.bus.outputs import Heartbeat, Output, Rejected
 from opsbus.bus.storage import Storage
 from opsbus.errors import InputError
+from opsbus.grid.dynamics import DynamicCriteria
 from opsbus.grid.network import Network
 from opsbus.grid.outages import Criteria
 from opsbus.runtime.metrics import Metrics, ServiceMetrics
@@ -33,6 +34,7 @@ class Context:
     criteria: Criteria
     bus: Bus
     metrics: Metrics
+    dynamic: DynamicCriteria | None = None
 
 
 class Service:
@@ -46,6 +48,7 @@ class Service:
             context.network,
             context.criteria,
         )
+        self.dynamic = context.dynamic
         self.bus, self.storage = context.bus, Storage(context.bus)
         self.metrics = ServiceMetrics(context.metrics, self.name)
         self.inputs_received: dict[str, float] = {}

@@ -12,6 +12,7 @@ from msgspec import Meta
 from opsbus.bus.topics import check_grid_name
 from opsbus.errors import InputError
 from opsbus.formats.text import read_text
+from opsbus.grid.dynamics import CLEARING_S, HORIZON_S
 from opsbus.grid.points import Accuracy
 
 Port = Annotated[int, Meta(ge=0, le=65535)]
@@ -30,6 +31,12 @@ class Settings(msgspec.Struct, frozen=True, kw_only=True):
     q_limits: bool = True
     controls: bool = False
     band_widening_pu: Annotated[float, Meta(ge=0, le=1)] = 0.0
+    dynamics: str | None = None
+    faults: str | None = None
+    clearing_s: float = CLEARING_S
+    horizon_s: float = HORIZON_S
+    simplify: bool = False
+    like_andes: bool = False
     workers: Annotated[int, Meta(ge=1, le=256)] | None = None
     stale_s: Seconds = 30.0
     advice_s: Seconds = 300.0

@@ -56,6 +56,8 @@ class _Deficit:
         flows[:, model.topology.in_service] = model.power(x).value.reshape(2, -1)
         leaving = bus_injections(network.branches, model.shunts, flows, x[model.vm])
         leaving += model.demand.at(x[model.vm])
+        if model.shed:
+            leaving -= x[model.shed] * model.load.at(x[model.vm])
         return np.append(
             leaving.real - network.at_buses(x[model.p]),
             leaving.imag - network.at_buses(x[model.q]),
@@ -68,24 +70,35 @@ class _Deficit:
             self.model.network.generators.bus,
         )
         near, q_row, each_vm = model.terminals.near, len(buses), model.vm.at()
-        by_vm = 2 * model.shunts.conj() * x[model.vm] + model.demand.slope(x[model.vm])
+        by_vm = 2 * model.shunts.conj() * x[model.vm]
+        by_vm += (1 - model.cut(x)) * model.demand.slope(x[model.vm])
         slopes = [
             Slope(unit_bus, model.p.at(), -np.ones(len(unit_bus))),
             Slope(q_row + unit_bus, model.q.at(), -np.ones(len(unit_bus))),
             Slope(each_vm.positions, each_vm, by_vm.real),
             Slope(q_row + each_vm.positions, each_vm, by_vm.imag),
         ]
+        if model.shed:
+            each, load = model.shed.at(), model.load.at(x[model.vm])
+            slopes.append(Slope(each.positions, each, -load.real))
+            slopes.append(Slope(q_row + each.positions, each, -load.imag))
         variables = model.terminal_variables(model.terminals)
         for by, derivative in zip(variables, model.power(x).derivatives, strict=True):
             slopes += [Slope(near, by, derivative.real), Slope(q_row + near, by, derivative.imag)]
         return slopes
 
     def curvatures(self, x: Values, weights: Floats) -> Sequence[Curvature]:
-        model, squared = self.model, self.model.shunts.conj() + self.model.demand.admittance
+        model = self.model
+        squared = model.shunts.conj() + (1 - model.cut(x)) * model.demand.admittance
         on_p, on_q = weights.reshape(2, -1)
         seconds = model.power(x).second_derivatives((on_p - 1j * on_q)[model.terminals.near])
         by, each_vm = model.terminal_variables(model.terminals), model.vm.at()
+        mixed = []
+        if model.shed:
+            slope = model.demand.slope(x[model.vm])
+            mixed = [Curvature(model.shed.at(), each_vm, -on_p * slope.real - on_q * slope.imag)]
         return [
+            *mixed,
             Curvature(each_vm, each_vm, 2 * (on_p * squared.real + on_q * squared.imag)),
             *(
                 Curvature(by[i], by[j], second)

@@ -6,9 +6,9 @@ import numpy as np
 
 from opsbus.analysis.powerflow.solve import PowerFlow
 from opsbus.analysis.powerflow.start import linear_angles, smooth_magnitudes
-from opsbus.arrays import Complexes
+from opsbus.arrays import Complexes, Floats
 from opsbus.grid.admittance import Admittances, branch_admittances
-from opsbus.grid.loads import Demand
+from opsbus.grid.loads import Demand, link_injection
 from opsbus.grid.network import Network, OperatingPoint
 from opsbus.grid.sharing import share_change
 from opsbus.grid.terminals import TerminalPower, Terminals
@@ -33,10 +33,14 @@ class Model:
     vm: Variables
     p: Variables
     q: Variables
+    shed: Variables | None = None  # the share of each bus's load that is cut
     _power: tuple[Values, TerminalPower] | None = None
 
     @classmethod
-    def within_limits(cls, topology: Topology, start: OperatingPoint) -> "Model":
+    def within_limits(
+        cls, topology: Topology, start: OperatingPoint, outputs: tuple[Floats, Floats] | None = None
+    ) -> "Model":
+        """`outputs` is the range of the units' active outputs, if not their own."""
         network, live, running = topology.network, topology.energised, topology.running
         buses, generators = network.buses, network.generators
         y = branch_admittances(network.branches, start.tap_ratio, topology.in_service)
@@ -55,7 +59,9 @@ class Model:
             Demand.of(network, start),
             va=Variables("angle", start.va, start.va - swing, start.va + swing),
             vm=Variables("voltage", *band),
-            p=of_units("active output", start.gen_p, *generators.output_range(start.gen_p)),
+            p=of_units(
+                "active output", start.gen_p, *(outputs or generators.output_range(start.gen_p))
+            ),
             q=of_units("reactive output", start.gen_q, generators.q_min, generators.q_max),
         )
 
@@ -65,7 +71,15 @@ class Model:
 
     @property
     def variables(self) -> list[Variables]:
-        return [self.va, self.vm, self.p, self.q]
+        return [self.va, self.vm, self.p, self.q, *([self.shed] if self.shed else [])]
+
+    @property
+    def load(self) -> Demand:
+        """The demand without the links, which cannot be shed."""
+        return self.demand._replace(constant=self.demand.constant + link_injection(self.network))
+
+    def cut(self, x: Values) -> Floats | float:
+        return x[self.shed] if self.shed else 0.0
 
     def terminal_variables(self, terminals: Terminals) -> list[Selection]:
         """In the order of TerminalPower's derivatives."""

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from opsbus.analysis.opf.constraints import angle_limits, branch_ratings, power_balance
 from opsbus.analysis.opf.model import Model, cold_start
 from opsbus.analysis.opf.objectives import cost_of, fuel_cost
@@ -30,10 +32,13 @@ def cheapest_dispatch(model: Model) -> Problem:
     )
 
 
-def solve_opf(network: Network, point: OperatingPoint) -> OptimalFlow:
+def solve_opf(
+    network: Network, point: OperatingPoint, caps: Floats | float = np.inf
+) -> OptimalFlow:
     """Solve for the point's loads, switching and taps, from a cold start."""
     topology = find_topology(network, point)
-    model = Model.within_limits(topology, cold_start(topology, point))
+    outputs = network.generators.output_range(point.gen_p, caps)
+    model = Model.within_limits(topology, cold_start(topology, point), outputs)
     problem = cheapest_dispatch(model)
     try:
         optimum = minimise(problem)

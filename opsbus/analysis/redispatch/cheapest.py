@@ -31,8 +31,8 @@ _VOLTAGE_REACH = 0.2  # per unit, at a reach of 1
 class Cheapest:
     precision = 1e-5
 
-    def __init__(self, topology: Topology) -> None:
-        self.topology = topology
+    def __init__(self, topology: Topology, caps: Floats | float = np.inf) -> None:
+        self.topology, self.caps = topology, caps
         generators, base = topology.network.generators, topology.network.base_mva
         units = np.flatnonzero(topology.running & bool(generators.p_cost))
         full_mw = participation(generators, topology.running) * base
@@ -48,7 +48,7 @@ class Cheapest:
     def propose(
         self, now: Adjoint, targets: Targets, cuts: Iterable[Cut], reach: float
     ) -> OperatingPoint:
-        model = _within_reach(Model.within_limits(self.topology, now.flow.point), reach)
+        model = _within_reach(self._model(now.flow.point), reach)
         return self._optimum(model, targets, *outage_limits(model, now, cuts, self.price))
 
     def repair(self, now: Adjoint, targets: Targets) -> None:
@@ -57,15 +57,19 @@ class Cheapest:
     def start(self, point: OperatingPoint, targets: Targets) -> OperatingPoint:
         """The cheapest dispatch of the intact grid, or the closest to its limits if it has none."""
         try:
-            return solve_opf(self.topology.network, point).flow.point
+            return solve_opf(self.topology.network, point, self.caps).flow.point
         except NoSolutionError as error:
-            model = Model.within_limits(self.topology, cold_start(self.topology, point))
+            model = self._model(cold_start(self.topology, point))
             intact = targets.keys(INTACT, np.arange(len(targets.normal.high)))
             eased = replace(targets, beyond_reach=intact)
             try:
                 return self._optimum(_within_reach(model, reach=1), eased, [], [])
             except NoSolutionError:
                 raise error from None
+
+    def _model(self, start: OperatingPoint) -> Model:
+        outputs = self.topology.network.generators.output_range(start.gen_p, self.caps)
+        return Model.within_limits(self.topology, start, outputs)
 
     def _optimum(
         self, model: Model, targets: Targets, variables: list[Variables], limits: list[Constraint]

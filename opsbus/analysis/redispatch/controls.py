@@ -13,10 +13,16 @@ from opsbus.grid.network import OperatingPoint
 LEAST_MOVE, LEAST_VOLTAGE_MOVE = 1e-4, 1e-5  # per unit; smaller ones are not made
 
 
-class Controls:
-    """The bounds respect RAMP_10, and always allow the origin, even past a unit's limits."""
+def reachable_outputs(origin: PowerFlow) -> tuple[Floats, Floats]:
+    """They respect RAMP_10, and always allow the origin, even past a unit's limits."""
+    generators, now = origin.network.generators, origin.point.gen_p
+    ramp = np.where(generators.ramp_10 > 0, generators.ramp_10, np.inf)
+    least, most = generators.output_range(now)
+    return least.clip(now - ramp, now), most.clip(now, now + ramp)
 
-    def __init__(self, origin: PowerFlow) -> None:
+
+class Controls:
+    def __init__(self, origin: PowerFlow, caps: Floats | float = np.inf) -> None:
         self.origin, topology = origin, origin.topology
         generators, buses = origin.network.generators, origin.network.buses
         self.units = units = np.flatnonzero(topology.running)
@@ -28,11 +34,11 @@ class Controls:
         self.bus = np.append(generators.bus[units], self.buses)
         self.on_slack = topology.slack[self.bus] & ~self.is_voltage
 
-        ramp = np.append(generators.ramp_10[units], np.zeros(len(self.buses)))
-        ramp = np.where(ramp > 0, ramp, np.inf)
-        least, most = generators.output_range(origin.point.gen_p)
-        self.low = np.append(least[units], buses.vm_min[self.buses]).clip(start - ramp, start)
-        self.high = np.append(most[units], buses.vm_max[self.buses]).clip(start, start + ramp)
+        least, most = reachable_outputs(origin)
+        most = np.minimum(most, np.maximum(caps, least))
+        held = start[self.is_voltage]
+        self.low = np.append(least[units], np.minimum(buses.vm_min[self.buses], held))
+        self.high = np.append(most[units], np.maximum(buses.vm_max[self.buses], held))
 
     def of(self, point: OperatingPoint) -> Floats:
         return np.append(point.gen_p[self.units], point.gen_vm[self._voltage_setters])

@@ -31,8 +31,8 @@ MAX_TANGENT_ROUNDS = 12
 class FewestMoves:
     price, precision = 1.0, 3e-3
 
-    def __init__(self, origin: PowerFlow) -> None:
-        self.controls = controls = Controls(origin)
+    def __init__(self, origin: PowerFlow, caps: Floats | float = np.inf) -> None:
+        self.controls = controls = Controls(origin, caps)
         # Up to 1% more for smaller units: of equal choices, the largest takes the whole move.
         size = origin.network.generators.p_max[controls.units]
         rank = np.argsort(np.argsort(-size, kind="stable")) / len(size)
@@ -76,7 +76,8 @@ class FewestMoves:
 
     def _bounds(self, present: Floats, longest: Floats) -> tuple[Floats, Floats]:
         """The slack must follow any step. It aims just inside its bounds, for the error of one."""
-        controls, start = self.controls, self.controls.start
+        controls = self.controls
+        start = controls.start.clip(max=controls.high)
         inset = LEAST_MOVE / 2 * controls.on_slack
         low, high = (
             np.minimum(controls.low + inset, start),

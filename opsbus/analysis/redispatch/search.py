@@ -17,6 +17,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from opsbus.analysis.contingency.assessment import Assessment
 from opsbus.analysis.contingency.study import assess
 from opsbus.analysis.powerflow.solve import PowerFlow, solve_power_flow
 from opsbus.analysis.redispatch.cuts import choose_more, make_cuts
@@ -72,16 +73,21 @@ class Search:
             self.targets,
         )
 
-    def run(self, first: Trial) -> Trial:
-        """Takes and returns a trial of the whole list."""
+    def run(self, first: Trial, earlier: Assessment | None = None) -> Trial:
+        """Takes and returns a trial of the whole list. What `earlier` met must be met too."""
         self.deadline = solver_clock() + self.effort.time_limit_s
         self.targets = replace(self.targets, collapsing=first.diverged)
         self.violated_at_start = _violated(first)
         unmet = self._unmet(first)
+        if earlier:
+            achieved = Trial(earlier, self.everything, self.targets)
+            unmet = np.intersect1d(unmet, achieved.passed)
+            self.violated_at_start &= _violated(achieved)
         best = self._settle(first, beyond_reach=unmet, rescue=True)
         if 0 < len(np.intersect1d(unmet, best.passed)) <= FEW_LEFT and not best.assessment.secure:
             strict = self._settle(best, beyond_reach=_NONE, rescue=False)
-            if strict.penalty and len(strict.passed) < len(best.passed):
+            is_promising = len(strict.passed) < len(best.passed) or _is_better(strict, best)
+            if strict.penalty and is_promising:  # take back what was spent on limits out of reach
                 stuck = np.intersect1d(unmet, strict.passed)
                 strict = self._settle(strict, beyond_reach=stuck, rescue=False)
             if _is_better(strict, best):

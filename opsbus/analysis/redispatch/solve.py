@@ -7,11 +7,12 @@ import numpy as np
 
 from opsbus.analysis.contingency.assessment import Assessment
 from opsbus.analysis.opf.objectives import cost_of
-from opsbus.analysis.powerflow.solve import solve_power_flow
+from opsbus.analysis.powerflow.solve import PowerFlow, solve_power_flow
 from opsbus.analysis.redispatch.cheapest import Cheapest
 from opsbus.analysis.redispatch.controls import LEAST_MOVE, LEAST_VOLTAGE_MOVE
 from opsbus.analysis.redispatch.fewest_moves import FewestMoves
 from opsbus.analysis.redispatch.search import Effort, Search
+from opsbus.arrays import Floats
 from opsbus.errors import InputError, NoSolutionError
 from opsbus.grid.findings import Uncovered, UnitSetpoint, summary
 from opsbus.grid.network import Network, OperatingPoint
@@ -88,14 +89,9 @@ def solve_redispatch(
 ) -> Redispatch:
     if objective == "moves":
         start = solve_power_flow(network, point, q_limits=criteria.q_limits)
-        effort = replace(effort, margin=max(effort.margin, LEAST_MARGIN))
-        present, search = start.point, Search(start.topology, FewestMoves(start), criteria, effort)
+        present, search = start.point, _fewest_moves(start, np.inf, criteria, effort)
     elif objective == "cost":
-        goal = Cheapest(find_topology(network, point))
-        search = Search(goal.topology, goal, criteria, effort)
-        start = solve_power_flow(
-            network, goal.start(point, search.targets), q_limits=criteria.q_limits
-        )
+        search, start = _cheapest(network, point, np.inf, criteria, effort)
         try:
             present = solve_power_flow(network, point, q_limits=criteria.q_limits).point
         except NoSolutionError:
@@ -105,3 +101,42 @@ def solve_redispatch(
     first = search.evaluate(start, search.everything)
     best = first if first.assessment.secure else search.run(first)
     return Redispatch(present, first.assessment, best.assessment)
+
+
+def redispatch_under(
+    caps: Floats,
+    start: PowerFlow,
+    uncapped: Redispatch,
+    criteria: Criteria,
+    objective: Objective,
+    effort: Effort,
+) -> Redispatch:
+    """The plan again with caps on some outputs, from a dispatch that meets them."""
+    if objective == "moves":
+        search = _fewest_moves(uncapped.before.base, caps, criteria, effort)
+    else:
+        search, start = _cheapest(start.network, start.point, caps, criteria, effort)
+    first = search.evaluate(start, search.everything)
+    best = first if first.assessment.secure else search.run(first, uncapped.after)
+    return replace(uncapped, after=best.assessment)
+
+
+def _fewest_moves(
+    origin: PowerFlow, caps: Floats | float, criteria: Criteria, effort: Effort
+) -> Search:
+    effort = replace(effort, margin=max(effort.margin, LEAST_MARGIN))
+    return Search(origin.topology, FewestMoves(origin, caps), criteria, effort)
+
+
+def _cheapest(
+    network: Network,
+    point: OperatingPoint,
+    caps: Floats | float,
+    criteria: Criteria,
+    effort: Effort,
+) -> tuple[Search, PowerFlow]:
+    """The search, and its start."""
+    goal = Cheapest(find_topology(network, point), caps)
+    search = Search(goal.topology, goal, criteria, effort)
+    optimum = goal.start(point, search.targets)
+    return search, solve_power_flow(network, optimum, q_limits=criteria.q_limits)

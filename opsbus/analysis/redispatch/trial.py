@@ -15,6 +15,7 @@ MUST_HOLD = 300.0
 WORTH_EASING = 20.0  # for a limit that may be out of reach: 10 MW up and down to ease it by 1 MVA
 INTACT_MUST_HOLD, INTACT_WORTH_EASING = 30_000.0, 100.0  # the intact grid comes first
 VOLTAGE_FACTOR = 10.0  # 0.01 pu of voltage counts as 10 MVA on a base of 100 MVA
+EASED_VOLTAGE_FACTOR = 3.0  # and as 3 MVA after an outage, if its limit may be out of reach
 DIVERGENCE = 1500.0  # for each outage that diverges
 BREAKING = 2.0  # for each limit that must hold and does not, however slightly
 CLOSE_ENOUGH, BROKEN = RATING_TOLERANCE / 5, RATING_TOLERANCE
@@ -44,7 +45,8 @@ class Targets:
         must_hold = np.where(outages == INTACT, INTACT_MUST_HOLD, MUST_HOLD)
         worth_easing = np.where(outages == INTACT, INTACT_WORTH_EASING, WORTH_EASING)
         penalty = np.where(self.is_beyond_reach(keys), worth_easing, must_hold)
-        return penalty * np.where(elements >= len(self.normal.network.branches), VOLTAGE_FACTOR, 1)
+        factor = np.where(penalty == WORTH_EASING, EASED_VOLTAGE_FACTOR, VOLTAGE_FACTOR)
+        return penalty * np.where(elements >= len(self.normal.network.branches), factor, 1)
 
     def broken_in(self, flow: PowerFlow) -> bool:
         """Whether the intact grid violates a limit that must hold."""

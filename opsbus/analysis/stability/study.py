@@ -14,7 +14,7 @@ from opsbus.analysis.resident import held
 from opsbus.analysis.stability.clearing import critical_clearing_s
 from opsbus.analysis.stability.energy import EnergyScreen
 from opsbus.analysis.stability.simulation import Simulator, Verdict
-from opsbus.analysis.stability.system import assemble
+from opsbus.analysis.stability.system import System, assemble
 from opsbus.grid.columns import digest
 from opsbus.grid.dynamics import DynamicCriteria, Fault
 from opsbus.grid.findings import FaultOutcome
@@ -29,11 +29,15 @@ class Bench:
     """The grid at one state, ready for any fault."""
 
     def __init__(self, flow: PowerFlow, criteria: DynamicCriteria) -> None:
-        self.system, self.horizon_s = assemble(flow, criteria), criteria.horizon_s
+        self.flow, self.criteria = flow, criteria
+
+    @cached_property
+    def system(self) -> System:
+        return assemble(self.flow, self.criteria)
 
     @cached_property
     def simulator(self) -> Simulator:
-        return Simulator(self.system, self.horizon_s)
+        return Simulator(self.system, self.criteria.horizon_s)
 
     @cached_property
     def _screen(self) -> EnergyScreen:
@@ -60,15 +64,7 @@ class Stability:
         return all(outcome.stable for outcome in self.outcomes)
 
     def worst_first(self) -> list[int]:
-        """Those that are lost, or undecided, by margin; then the others by their swing."""
-
-        def mildness(k: int) -> tuple[bool, float]:
-            one = self.outcomes[k]
-            if one.stable:
-                return True, -(one.max_angle_deg or 0)
-            return False, one.energy_margin or 0
-
-        return sorted(range(len(self.outcomes)), key=mildness)
+        return sorted(range(len(self.outcomes)), key=lambda k: self.outcomes[k].mildness)
 
 
 def assess_stability(
@@ -93,7 +89,7 @@ def assess_stability(
     ) -> list[Answer]:
         jobs = [listed[first : first + size] for first in range(0, len(listed), size)]
         found: list[Answer] = []
-        if executor and len(jobs) > 1:
+        if executor:
             parts = executor.map(partial(remote.do, work), jobs)
         else:
             parts = map(partial(work, bench), jobs)

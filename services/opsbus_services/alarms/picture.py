@@ -2,9 +2,12 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from functools import cached_property
 
+import numpy as np
 from msgspec.structs import replace
 
+from opsbus.arrays import Bools
 from opsbus.bus.outputs import (
     MOST_LISTED,
     Alarm,
@@ -17,12 +20,15 @@ from opsbus.bus.outputs import (
     PowerFlowResult,
     Result,
     Severity,
+    StabilityResult,
     Status,
 )
 from opsbus.grid.findings import Violation
 from opsbus.grid.network import Network
+from opsbus.grid.topology import find_topology
 from opsbus.runtime.freshness import allowed_age_s, is_outdated, silence_s
 from opsbus.runtime.settings import Settings
+from opsbus_services.alarms.faults import fault_alarms, is_about_a_fault
 from opsbus_services.alarms.meters import is_about_meters, meter_alarms
 
 ESSENTIAL = ("powerflow", "contingency")  # without these, nothing can be called secure
@@ -35,8 +41,10 @@ class Picture:
     network: Network
     settings: Settings
     started: float
+    has_dynamics: bool = False
     flow: PowerFlowResult | None = None
     verdict: ContingencyResult | None = None
+    stability: StabilityResult | None = None
     opf: OpfResult | None = None
     estimate: EstimateResult | None = None
     heartbeats: dict[str, Heartbeat] = field(default_factory=dict)
@@ -59,6 +67,8 @@ class Picture:
                 self.unassessed_since = None if caught_up else self.unassessed_since and now
             case EstimateResult():
                 self.estimate = message
+            case StabilityResult():
+                self.stability = message
             case OpfResult():
                 self.opf = message
             case Heartbeat():
@@ -111,6 +121,8 @@ class Picture:
             for threat in verdict.threats:
                 if not self._awaits_verdict(threat.violation.element):
                     yield _caused(verdict, self._violation(threat.violation, threat.contingency))
+        if stability := self.stability:
+            yield from (_caused(stability, one) for one in fault_alarms(self.network, stability))
         for violation in flow.violations:
             yield self._violation(violation, None)
 
@@ -149,6 +161,7 @@ class Picture:
         return bool(failed_at and self.flow and failed_at > (self.flow.received or 0))
 
     def silence_alarms(self, now: float) -> Iterator[Alarm]:
+        essential = (*ESSENTIAL, "stability") if self.has_dynamics else ESSENTIAL
         age, limit = self.input_age_s(now), self.settings.stale_s
         if age > limit:
             text = f"no input has been solved for {age:.0f} s: the grid's security is unknown"
@@ -161,10 +174,10 @@ class Picture:
                 limit=limit,
                 text=text,
             )
-        for service in sorted({*ESSENTIAL, *self.heartbeats}):
+        for service in sorted({*essential, *self.heartbeats}):
             if trouble := self._trouble(service, now):
                 element, text = f"service.{service}", f"the {service} service {trouble}"
-                severity: Severity = "critical" if service in ESSENTIAL else "warning"
+                severity: Severity = "critical" if service in essential else "warning"
                 yield Alarm(
                     id=f"stale.{element}",
                     kind="stale",
@@ -178,6 +191,8 @@ class Picture:
             return "is not running"
         if (beat := self.heartbeats.get(service)) and beat.error:
             return f"failed: {beat.error}"
+        if service == "stability" and self.stability and not self.stability.converged:
+            return f"has no result: {self.stability.reason}"
         if service == "contingency" and self.unassessed_since:
             allowed = (
                 allowed_age_s(self.verdict, self.settings)
@@ -204,6 +219,11 @@ class Picture:
             return False
         if _misses_its_state(flow):
             return alarm.id == "diverged.grid"
+        if is_about_a_fault(alarm):
+            found = self._current_stability(now)
+            return not self.has_dynamics or bool(
+                found and found.unstable + found.failed < MOST_LISTED
+            )
         if alarm.element in (GRID, "state") and not alarm.contingency:
             return True
         if not verdict or self._trouble("contingency", now):
@@ -212,10 +232,27 @@ class Picture:
             return False
         return max(len(verdict.threats), len(verdict.diverged)) < MOST_LISTED
 
+    def _current_stability(self, now: float) -> StabilityResult | None:
+        found, flow = self.stability, self.flow
+        if not (found and flow) or found.switching != flow.switching:
+            return None
+        return (
+            None
+            if is_outdated(found, self.settings, now) or self._trouble("stability", now)
+            else found
+        )
+
+    @cached_property
+    def _supplied(self) -> Bools:
+        """The buses with load that are energised in the model."""
+        point = self.network.point
+        return (point.load_p > 0) & find_topology(self.network, point).energised
+
     def status(self, now: float) -> Status:
         results: dict[str, Result | None] = {
             "powerflow": self.flow,
             "contingency": self.verdict,
+            "stability": self.stability,
             "opf": self.opf,
         }
         present = {topic: result for topic, result in results.items() if result}
@@ -235,21 +272,26 @@ class Picture:
             stale=bool(unsolved or self._trouble("contingency", now)),
             operating_state="unknown"
             if unsolved
-            else self._operating_state("contingency" in stale_results),
+            else self._operating_state("contingency" in stale_results, now),
             input_age_s={topic: now - at for topic, at in inputs.items()},
             result_age_s={topic: now - (result.received or 0) for topic, result in present.items()},
             stale_results=stale_results,
         )
 
-    def _operating_state(self, verdict_is_stale: bool) -> OperatingState:
+    def _operating_state(self, verdict_is_stale: bool, now: float) -> OperatingState:
         flow, verdict = self.flow, self.verdict
+        load_is_lost = flow and (self._supplied & (np.array(flow.vm_pu) == 0)).any()
         if flow and flow.violations:
-            return "emergency"
+            return "extreme" if load_is_lost else "emergency"
+        if load_is_lost:
+            return "restorative"
         if not flow or not verdict or verdict_is_stale or verdict.switching != flow.switching:
             return "unknown"
-        if not verdict.secure:
+        stability = self._current_stability(now)
+        if not verdict.secure or (stability and stability.unstable):
             return "alert"
-        return "unknown" if _misses_its_state(flow) else "normal"
+        is_open = self.has_dynamics and not (stability and stability.stable)
+        return "unknown" if is_open or _misses_its_state(flow) else "normal"
 
 
 def _misses_its_state(flow: PowerFlowResult) -> bool:

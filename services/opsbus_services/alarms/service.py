@@ -17,6 +17,7 @@ from opsbus.bus.outputs import (
     OpfResult,
     Output,
     PowerFlowResult,
+    StabilityResult,
 )
 from opsbus.runtime.service import Context, Service
 from opsbus_services.alarms.book import changes
@@ -28,7 +29,7 @@ class AlarmService(Service):
 
     def __init__(self, context: Context) -> None:
         super().__init__(context)
-        self.picture = Picture(self.network, self.settings, time.time())
+        self.picture = Picture(self.network, self.settings, time.time(), bool(self.dynamic))
         self.standing: dict[str, Alarm] = {}
         self.news, self.changing = asyncio.Event(), asyncio.Lock()
 
@@ -36,7 +37,8 @@ class AlarmService(Service):
         self.standing = {alarm.id: alarm for alarm in await self.storage.standing_alarms()}
         for severity in ("critical", "warning"):
             self.metrics.report_alarms(severity, partial(self._count, severity))
-        for kind in (EstimateResult, PowerFlowResult, ContingencyResult, OpfResult, Heartbeat):
+        results = EstimateResult, PowerFlowResult, ContingencyResult, StabilityResult, OpfResult
+        for kind in (*results, Heartbeat):
             await self.follow(kind, self._take)
         await self.obey({"acknowledge", "shelve"}, self._answer, refuses=True)
 
@@ -54,7 +56,9 @@ class AlarmService(Service):
 
     async def _take(self, message: Output) -> None:
         self.picture.take(message, time.time())
-        if isinstance(message, EstimateResult | PowerFlowResult | ContingencyResult):
+        if isinstance(
+            message, EstimateResult | PowerFlowResult | ContingencyResult | StabilityResult
+        ):
             self.metrics.count_message("accepted")
             self.news.set()
 

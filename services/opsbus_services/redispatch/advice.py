@@ -9,13 +9,17 @@ from opsbus.analysis.contingency.assessment import Assessment
 from opsbus.analysis.contingency.study import assess
 from opsbus.analysis.powerflow.solve import solve_power_flow
 from opsbus.analysis.redispatch.search import Effort
-from opsbus.analysis.redispatch.solve import followed, solve_redispatch, uncovered
+from opsbus.analysis.redispatch.solve import followed, uncovered
+from opsbus.analysis.redispatch.stabilising import recommend, unstable_faults
 from opsbus.analysis.resident import held
+from opsbus.analysis.stability.study import Stability, assess_stability
 from opsbus.bus.columns import point_of
 from opsbus.bus.outputs import MOST_LISTED, PowerFlowResult, Setpoint
 from opsbus.errors import NoSolutionError
+from opsbus.grid.dynamics import DynamicCriteria
 from opsbus.grid.findings import Uncovered
 from opsbus.grid.limits import Limits
+from opsbus.grid.loads import after_shedding
 from opsbus.grid.network import Network, OperatingPoint
 from opsbus.grid.outages import Criteria
 
@@ -38,13 +42,18 @@ class Leftover:
     diverged: int
     insecure: int
     worst_excess: float
+    faults: frozenset[str]  # those that are not stable
 
     @classmethod
-    def of(cls, assessment: Assessment) -> "Leftover":
+    def of(cls, assessment: Assessment, stability: Stability | None) -> "Leftover":
         base = assessment.base
         now = Limits.normal(base.network).excess(slice(None), base.monitored)
         worst = float(np.append(now, assessment.excess).max(initial=0))
-        return cls(len(base.violations()), len(assessment.diverged), assessment.insecure, worst)
+        faults = frozenset(
+            one.id for one in (stability.outcomes if stability else ()) if not one.stable
+        )
+        counts = len(base.violations()), len(assessment.diverged), assessment.insecure
+        return cls(*counts, worst, faults)
 
     def is_no_worse_than(self, first: "Leftover") -> bool:
         """A large grid has many limits that a small change in load carries back and forth."""
@@ -56,64 +65,78 @@ class Leftover:
         return (
             all(now <= 1.1 * then for now, then in counts)
             and self.worst_excess <= first.worst_excess + NO_WORSE
+            and self.faults <= first.faults
         )
 
 
 def advise(
-    flow: PowerFlowResult, criteria: Criteria, effort: Effort, standing: Advice | None
+    flow: PowerFlowResult,
+    criteria: Criteria,
+    dynamic: DynamicCriteria | None,
+    effort: Effort,
+    standing: Advice | None,
 ) -> Advice | None:
     """The standing advice if it passes again, or new advice without an id; None if secure."""
     network = held(flow.model)
     point = point_of(network, flow)
-    if standing and (kept := _verified_again(network, point, criteria, standing)):
+    if standing and (kept := _verified_again(network, point, criteria, dynamic, standing)):
         return kept
-    plan = solve_redispatch(network, point, criteria, "moves", effort)
-    if plan.before.secure:
+    found = recommend(network, point, criteria, "moves", effort, dynamic)
+    if found.was_secure:
         return None
-    left = uncovered(plan.after, plan.before)
+    plan, left = found.plan, found.uncovered()
     message = Setpoint(
-        reasons=_reasons(plan.before),
-        secure=plan.after.secure,
+        reasons=_reasons(plan.before, found.stability_before),
+        secure=found.secure,
         cost=plan.cost,
-        cost_of_security=plan.cost_of_security,
+        cost_of_security=found.cost_of_security,
+        cost_of_n1=found.for_outages.cost_of_security,
+        cost_of_stability=found.cost_of_stability,
         setpoints=plan.setpoints(),
+        caps=found.caps(),
+        shedding=found.shedding()[:MOST_LISTED],
         uncovered=left[:MOST_LISTED],
         uncovered_count=len(left),
     )
-    return Advice(message, flow.switching, Leftover.of(plan.after))
+    return Advice(message, flow.switching, Leftover.of(plan.after, found.stability))
 
 
 def _verified_again(
-    network: Network, point: OperatingPoint, criteria: Criteria, standing: Advice
+    network: Network,
+    point: OperatingPoint,
+    criteria: Criteria,
+    dynamic: DynamicCriteria | None,
+    standing: Advice,
 ) -> Advice | None:
+    old = standing.message
     try:
-        moved = followed(network, point, standing.message.setpoints)
-        assessment = assess(solve_power_flow(network, moved, q_limits=criteria.q_limits), criteria)
+        moved = after_shedding(network, followed(network, point, old.setpoints), old.shedding)
+        flow = solve_power_flow(network, moved, q_limits=criteria.q_limits)
+        assessment = assess(flow, criteria)
+        stability = assess_stability(flow, dynamic) if dynamic else None
     except NoSolutionError:
         return None
-    if not (
-        assessment.secure
-        or (not standing.message.secure and Leftover.of(assessment).is_no_worse_than(standing.left))
-    ):
+    now = Leftover.of(assessment, stability)
+    secure = assessment.secure and not now.faults and not old.shedding
+    if not (secure or (not old.secure and now.is_no_worse_than(standing.left))):
         return None
-    worsened = {left.id for left in standing.message.uncovered if left.worsened}
-    left = [Uncovered(u.id, u.reason, u.id in worsened) for u in uncovered(assessment)]
+    worsened = {left.id for left in old.uncovered if left.worsened}
+    found = uncovered(assessment) + (unstable_faults(stability) if stability else [])
+    left = [Uncovered(u.id, u.reason, u.id in worsened) for u in found]
     message = msgspec.structs.replace(
-        standing.message,
-        secure=assessment.secure,
-        uncovered=left[:MOST_LISTED],
-        uncovered_count=len(left),
+        old, secure=secure, uncovered=left[:MOST_LISTED], uncovered_count=len(left)
     )
     return Advice(message, standing.switching, standing.left)
 
 
-def _reasons(before: Assessment) -> list[str]:
+def _reasons(before: Assessment, stability: Stability | None) -> list[str]:
     describe, now = before.base.network.describe, before.base.violations()
     reasons = [violation.in_words(describe) for violation in now]
     reasons += [
         f"the grid has no solution if {describe(before.outages[k].id)} is lost"
         for k in before.diverged
     ]
+    reasons += [fault.reason for fault in unstable_faults(stability)] if stability else []
     violated = {violation.element for violation in now}
     reasons += [
         threat.violation.in_words(describe, threat.contingency)

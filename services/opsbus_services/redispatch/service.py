@@ -11,7 +11,14 @@ import msgspec
 
 from opsbus.analysis.redispatch.search import Effort
 from opsbus.bus.inputs import Command, Reply
-from opsbus.bus.outputs import ContingencyResult, PowerFlowResult, Setpoint, Status
+from opsbus.bus.outputs import (
+    ContingencyResult,
+    PowerFlowResult,
+    Result,
+    Setpoint,
+    StabilityResult,
+    Status,
+)
 from opsbus.runtime.service import Context
 from opsbus.runtime.solver import Outcome, Solver, timed
 from opsbus_services.redispatch.advice import Advice, advise
@@ -20,7 +27,7 @@ MOVED = 0.08  # of the demand or of a limit; well above the noise of an estimate
 EASED = 0.5  # advice is made afresh once the worst excess has shrunk to this share
 
 
-class RedispatchService(Solver[ContingencyResult]):
+class RedispatchService(Solver[Result]):
     name, niceness = "redispatch", 10
 
     def __init__(self, context: Context) -> None:
@@ -29,6 +36,7 @@ class RedispatchService(Solver[ContingencyResult]):
         self.flow: PowerFlowResult | None = None
         self.verified_at: PowerFlowResult | None = None
         self.verdict: ContingencyResult | None = None
+        self.stability: StabilityResult | None = None
         self.standing: Advice | None = None
         self.excess_when_advised = 0.0
         self.dismissed: set[str] = set()  # the troubles for which the operator wants no advice
@@ -41,6 +49,7 @@ class RedispatchService(Solver[ContingencyResult]):
         await super().start()
         await self.follow(PowerFlowResult, self._take_flow)
         await self.follow(ContingencyResult, self._take_verdict)
+        await self.follow(StabilityResult, self._take_verdict)
         await self.follow(Status, self._take_status)
         await self.obey({"accept", "dismiss"}, self._answer)
 
@@ -61,36 +70,60 @@ class RedispatchService(Solver[ContingencyResult]):
         if status.stale and self.standing and status.time > self.standing.message.time:
             await self._withdraw("the assessment is stale")
 
-    async def _take_verdict(self, verdict: ContingencyResult) -> None:
+    async def _take_verdict(self, verdict: Result) -> None:
         self.metrics.count_message("accepted")
-        self.verdict = verdict
-        if verdict.secure:
+        if isinstance(verdict, ContingencyResult):
+            self.verdict = verdict
+        elif isinstance(verdict, StabilityResult):
+            self.stability = verdict
+        if self._secure_as_of() is not None:
             self.dismissed = set()
             await self.tick()
-        elif not self._is_dismissed():
+        elif self._is_insecure() and not self._is_dismissed():
             self.jobs.put(verdict)
 
+    def _is_insecure(self) -> bool:
+        verdict, stability = self.verdict, self.stability
+        return bool((verdict and not verdict.secure) or (stability and stability.unstable))
+
+    def _secure_as_of(self) -> float | None:
+        """If the outages and the faults are survived, when the older verdict's input arrived."""
+        verdict, stability = self.verdict, self.stability
+        if not (verdict and verdict.secure) or (
+            self.dynamic and not (stability and stability.stable)
+        ):
+            return None
+        return min(result.received or 0 for result in (verdict, stability) if result)
+
+    def _troubles(self) -> set[str]:
+        faults = self.stability.faults if self.stability else []
+        found = {fault.id for fault in faults if not fault.stable}
+        if verdict := self.verdict:
+            threatened = (threat.violation.element for threat in verdict.threats)
+            found |= {verdict.switching, *verdict.diverged, *threatened}
+        return found
+
     def _is_dismissed(self) -> bool:
-        return bool(self.verdict and _troubles(self.verdict) <= self.dismissed)
+        return bool(self.dismissed) and self._troubles() <= self.dismissed
 
     def _objection(self, advice: Advice) -> str | None:
         """Why this advice must not stand now."""
-        flow, verdict, message = self.flow, self.verdict, advice.message
+        flow, secure_as_of, message = self.flow, self._secure_as_of(), advice.message
         if not flow or not self.is_fresh(flow):
             return "the input is stale"
         if not flow.converged:
             return "the power flow diverged"
         if flow.switching != advice.switching:
             return "a branch or unit has been switched"
-        if verdict and verdict.secure and (verdict.received or 0) >= (message.received or 0):
+        if secure_as_of is not None and secure_as_of >= (message.received or 0):
             return "it is no longer needed: the grid is secure"
         return "it has expired" if time.time() > message.expires else None
 
-    async def work(self, job: ContingencyResult) -> None:
+    async def work(self, job: Result) -> None:
         flow, standing = self.flow, self.standing
         if not (flow and flow.converged and self.is_fresh(flow)):
             return
-        excess = _worst_excess(job)
+        excess = _worst_excess(self.verdict) if self.verdict else 0.0
         if (
             standing
             and standing.message.status == "recommended"
@@ -98,7 +131,9 @@ class RedispatchService(Solver[ContingencyResult]):
         ):
             standing = None
         try:
-            advice, outcome = await self.in_pool(_solve, flow, self.criteria, self.effort, standing)
+            advice, outcome = await self.in_pool(
+                _solve, flow, self.criteria, self.dynamic, self.effort, standing
+            )
         except Exception:
             await self._withdraw("it could not be verified again")
             raise
@@ -148,7 +183,7 @@ class RedispatchService(Solver[ContingencyResult]):
                 ok=False, reason=f"no advice {command.id!r} is standing; it may have been withdrawn"
             )
         if command.action == "dismiss":
-            self.dismissed = _troubles(self.verdict) if self.verdict else set()
+            self.dismissed = self._troubles()
             await self._withdraw("it was dismissed", command.user)
             return Reply(ok=True)
         async with self.changing:
@@ -159,6 +194,8 @@ class RedispatchService(Solver[ContingencyResult]):
                 return Reply(
                     ok=False, reason="the grid has changed, and it is not verified again yet"
                 )
+            if advice.message.shedding:  # the plant would follow the set-points alone
+                return Reply(ok=False, reason="it sheds load, so it must be carried out by hand")
             if not advice.message.setpoints:
                 return Reply(ok=False, reason="the advice has no moves to make")
             if advice.message.status != "accepted":
@@ -199,14 +236,6 @@ def _has_moved(then: PowerFlowResult, now: PowerFlowResult) -> bool:
         abs(v.value - v.limit) - before.get(v.element, 0) > MOVED * v.limit for v in now.violations
     )
     return any(worse) or not math.isclose(sum(then.load_p_mw), sum(now.load_p_mw), rel_tol=MOVED)
-
-
-def _troubles(verdict: ContingencyResult) -> set[str]:
-    return {
-        verdict.switching,
-        *verdict.diverged,
-        *(threat.violation.element for threat in verdict.threats),
-    }
 
 
 def _worst_excess(verdict: ContingencyResult) -> float:

@@ -1,0 +1,42 @@
+"""Simulates every listed fault on the newest power flow."""
+
+import asyncio
+
+from opsbus.analysis.powerflow.solve import PowerFlow
+from opsbus.analysis.stability.study import assess_stability
+from opsbus.bus.columns import point_of
+from opsbus.bus.outputs import MOST_LISTED, PowerFlowResult, StabilityResult
+from opsbus.grid.dynamics import DynamicCriteria
+from opsbus.runtime.pool import workers_for
+from opsbus.runtime.service import Context
+from opsbus.runtime.solver import Follower, timed
+
+
+class StabilityService(Follower):
+    name, niceness = "stability", 15
+
+    def __init__(self, context: Context) -> None:
+        super().__init__(context, context.settings.workers or workers_for(context.network))
+
+    async def start(self) -> None:
+        if self.dynamic:
+            await super().start()
+
+    async def work(self, job: PowerFlowResult) -> None:
+        if self.dynamic:
+            await self.publish_result(await asyncio.to_thread(self._gather, job, self.dynamic), job)
+
+    def _gather(self, flow: PowerFlowResult, dynamic: DynamicCriteria) -> StabilityResult:
+        base = PowerFlow.at(self.network, point_of(self.network, flow))
+        found, outcome = timed(lambda: assess_stability(base, dynamic, executor=self.pool))
+        if not found:
+            return StabilityResult(**outcome)
+        return StabilityResult(
+            **outcome,
+            switching=flow.switching,
+            stable=found.stable,
+            checked=len(found.outcomes),
+            unstable=sum(one.outcome == "unstable" for one in found.outcomes),
+            failed=sum(one.outcome == "failed" for one in found.outcomes),
+            faults=[found.outcomes[k] for k in found.worst_first()[:MOST_LISTED]],
+        )
