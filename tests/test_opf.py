@@ -11,7 +11,7 @@ import opsbus
 import oracle
 from grids import PV, SLACK, bus, gen, line, price
 from opsbus.analysis.opf.model import Model
-from opsbus.analysis.opf.solve import cheapest_dispatch
+from opsbus.analysis.opf.problems import AIMS
 from opsbus.analysis.redispatch.outage_limits import _Magnitudes
 from opsbus.grid.topology import find_topology
 from opsbus.numerics.problem import Constraint
@@ -42,7 +42,7 @@ def test_published_optima(data, name):
 def test_derivatives_equal_finite_differences(tmp_path):
     network = opsbus.read_case(grids.awkward(tmp_path))
     model = Model.within_limits(find_topology(network, network.point), network.point)
-    problem = cheapest_dispatch(model)
+    problem = AIMS["cost"].problem(model)
     magnitudes = Constraint("of pairs of outputs", _Magnitudes(model.p), high=1.0)
     stacked = Stacked(replace(problem, constraints=[*problem.constraints, magnitudes]))
     random = np.random.default_rng(0)

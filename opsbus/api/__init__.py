@@ -3,8 +3,9 @@
 from opsbus.api.cases import modified, with_solution, write_case
 from opsbus.api.checking import check
 from opsbus.api.dynamics import stability
+from opsbus.api.optimum import opf
 from opsbus.api.output import write_report
-from opsbus.api.studies import contingencies, estimate, opf, power_flow, redispatch
+from opsbus.api.studies import contingencies, estimate, power_flow, redispatch
 from opsbus.errors import InputError, NoSolutionError
 from opsbus.formats.cases import read_case
 from opsbus.grid.network import Network

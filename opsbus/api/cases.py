@@ -10,16 +10,15 @@ from typing import Any
 import numpy as np
 
 from opsbus.analysis.powerflow.solve import solve_power_flow
-from opsbus.api.reports import GridReport, grid_fields
+from opsbus.api.reports import DeviceRow, GridReport, grid_fields
 from opsbus.errors import InputError, NoSolutionError
 from opsbus.formats.cases import read_case
 from opsbus.formats.matpower_folding import depends_on_solution
 from opsbus.formats.matpower_writer import write_matpower
 from opsbus.grid.live import LiveGrid
 from opsbus.grid.loads import after_shedding
-from opsbus.grid.network import Network
+from opsbus.grid.network import Network, OperatingPoint
 from opsbus.grid.outages import Outage
-from opsbus.grid.regulators import Regulators
 from opsbus.grid.topology import find_topology
 
 Case = Network | str | Path
@@ -70,11 +69,18 @@ def with_solution(network: Network, report: GridReport[Any]) -> Network:
         gen_vm=np.array([unit.vm_pu for unit in units]),
     )
     point = after_shedding(network, point, getattr(report, "shedding", ()))
-    if devices := getattr(report, "devices", None):
-        regulators = Regulators(network)
-        unit = np.where(regulators.is_tap, 1, base)
-        point = regulators.applied(point, np.array([device.after for device in devices]) / unit)
-    return replace(network, point=point)
+    scale = getattr(report, "load_scale", 1.0)
+    point = replace(point, load_p=point.load_p * scale, load_q=point.load_q * scale)
+    return replace(network, point=_with_devices(network, point, getattr(report, "devices", [])))
+
+
+def _with_devices(network: Network, point: OperatingPoint, rows: list[DeviceRow]) -> OperatingPoint:
+    """A report lists any taps by their branches, and then all the switched shunts or none."""
+    taps, ratio = [row for row in rows if row.element.startswith("branch.")], point.tap_ratio.copy()
+    ratio[[network.element(tap.element)[1] for tap in taps]] = [tap.after for tap in taps]
+    shunts = zip(rows[len(taps) :], network.switched_shunts, strict=False)
+    changes = tuple(row.after / network.base_mva - shunt.initial for row, shunt in shunts)
+    return replace(point, tap_ratio=ratio, shunt_change=changes or point.shunt_change)
 
 
 def write_case(network: Network, path: str | Path, *, q_limits: bool = True) -> None:

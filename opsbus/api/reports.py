@@ -94,6 +94,9 @@ class PowerFlowReport(GridReport[BusRow], kw_only=True):
 class OpfReport(GridReport[PricedBusRow], kw_only=True):
     iterations: int
     objective: float
+    load_scale: float = 1.0  # by which every load has grown
+    shedding: list[Shedding] = []
+    devices: list[DeviceRow] = []
 
 
 class EstimateReport(GridReport[BusRow], kw_only=True):

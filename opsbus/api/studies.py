@@ -7,7 +7,6 @@ from pathlib import Path
 
 from opsbus.analysis.contingency.study import assess
 from opsbus.analysis.estimation import solve as estimation
-from opsbus.analysis.opf.solve import solve_opf
 from opsbus.analysis.powerflow.controls import solve_with_controls
 from opsbus.analysis.powerflow.solve import PowerFlow
 from opsbus.analysis.redispatch.search import Effort
@@ -17,7 +16,6 @@ from opsbus.api.cases import Case, network_of
 from opsbus.api.reports import (
     ContingencyReport,
     EstimateReport,
-    OpfReport,
     PowerFlowReport,
     RedispatchReport,
     device_rows,
@@ -103,19 +101,6 @@ def contingencies(
         insecure=assessment.insecure,
         violations=base.violations(),
         contingencies=ranked,
-    )
-
-
-def opf(case: Case) -> OpfReport:
-    """The cheapest dispatch within the limits of the intact grid, with nodal prices."""
-    network = network_of(case)
-    started = solver_clock()
-    optimum = solve_opf(network, network.point)
-    return OpfReport(
-        solve_s=solver_clock() - started,
-        iterations=optimum.flow.iterations,
-        objective=optimum.objective,
-        **grid_fields(optimum.flow, optimum.price_p, optimum.price_q),
     )
 
 

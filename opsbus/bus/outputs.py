@@ -90,9 +90,14 @@ class PowerFlowResult(GridResult, kw_only=True):
 
 
 class OpfResult(GridResult, kw_only=True):
-    """The cheapest dispatch for the present loads and switching, with its nodal prices."""
+    """The best dispatch for the present loads and switching, with its nodal prices."""
 
+    aim: Annotated[str, Meta(description="The objective's name")] = "cost"
     objective: float | None = None
+    shedding: list[Shedding] = []
+    tap_branch: Annotated[list[int], Meta(description="Those whose tap should move")] = []
+    tap_ratio: list[float] = []
+    shunt_change_mvar: list[float] = []
     price_p: list[float] = []
     price_q: list[float] = []
 

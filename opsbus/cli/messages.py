@@ -153,7 +153,13 @@ class Printer:
                 failed = f"; {message.failed:,} could not be simulated" * bool(message.failed)
                 return _Words(label, f"{message.unstable:,} unstable of {faults}{failed}", "yellow")
             case GridResult():
-                cost = f"{message.objective:,.2f} $/h, " if isinstance(message, OpfResult) else ""
+                cost = ""
+                if isinstance(message, OpfResult):
+                    cost = (
+                        f"{message.objective:,.2f} $/h, "
+                        if message.aim == "cost"
+                        else f"{message.aim} {message.objective:.6g}, "
+                    )
                 violations = counted(message.violation_count, "violation")
                 found = f"losses {number(message.losses_mw)} MW, {violations}"
                 return _Words(label, f"{cost}{found} ({seconds(message.solve_s)})")

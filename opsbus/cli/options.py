@@ -68,6 +68,9 @@ Output = Annotated[
         help="Also write the results as tables: FILE.xlsx or FILE.csv.",
     ),
 ]
+Taps = Annotated[
+    str | None, Option(metavar="FILE", help="A table of the taps that may move, with their ranges.")
+]
 Outages = Annotated[str, Option(metavar="LIST", help=OUTAGES_HELP)]
 BandWidening = Annotated[float, Option(metavar="PU", help="Widen the voltage bands after outages.")]
 Workers = Annotated[

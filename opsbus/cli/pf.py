@@ -4,8 +4,15 @@ from typer import Option
 
 import opsbus
 from opsbus.cli.options import AllRows, AsJson, Case, Controls, NoQLimits, Output, Supplement
-from opsbus.cli.study import answer, effort, first, grid_summary, print_json, show_grid
-from opsbus.cli.terminal import say, table
+from opsbus.cli.study import (
+    answer,
+    effort,
+    grid_summary,
+    print_json,
+    show_devices,
+    show_grid,
+)
+from opsbus.cli.terminal import say
 
 
 def pf(
@@ -29,19 +36,6 @@ def pf(
     if as_json:
         return print_json(report)
     show_grid(network, report, every=every)
-    moved, left_out = first([d for d in report.devices if d.after != d.before], every=every)
-    rows = [
-        (network.describe(d.element), d.watched_bus, f"{d.before:.5g}", f"{d.after:.5g}")
-        for d in moved
-    ]
-    table(
-        "Taps (ratio) and shunts (Mvar) that moved",
-        ["at", ">for bus", ">from", ">to"],
-        rows,
-        left_out,
-    )
-    say(
-        "\n" * bool(moved),
-        f"{network.name} converged in {effort(report.iterations, report.solve_s)}.",
-    )
+    show_devices(network, report.devices, every=every)
+    say(f"{network.name} converged in {effort(report.iterations, report.solve_s)}.")
     return say(grid_summary(report))

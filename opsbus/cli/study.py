@@ -12,7 +12,7 @@ from opsbus.cli.terminal import ROWS, complain, counted, number, plain, say, tab
 from opsbus.errors import NoSolutionError
 
 if TYPE_CHECKING:
-    from opsbus.api.reports import GridReport, Report
+    from opsbus.api.reports import DeviceRow, GridReport, Report
     from opsbus.grid.findings import Violation
     from opsbus.grid.network import Network
 
@@ -91,7 +91,12 @@ def show_violations(
 
 
 def show_grid(
-    network: "Network", report: "GridReport[Any]", *, every: bool, filled: Collection[int] = ()
+    network: "Network",
+    report: "GridReport[Any]",
+    *,
+    every: bool,
+    filled: Collection[int] = (),
+    priced: bool = True,
 ) -> None:
     """Every row of a small grid; of a large one, those that stand out."""
 
@@ -115,7 +120,10 @@ def show_grid(
             bus.name,
             number(bus.vm_pu, 4) if bus.energised else "dead",
             number(bus.va_deg, 2),
-            *(number(getattr(bus, price, None), 3) for price in ("price_p", "price_q")),
+            *(
+                number(getattr(bus, price, None) if priced else None, 3)
+                for price in ("price_p", "price_q")
+            ),
             "not measured" * (bus.id in filled),
         )
         for bus in buses
@@ -177,6 +185,18 @@ def show_grid(
     )
     show_violations("Violations", network, report.violations, every=every)
     say()
+
+
+def show_devices(network: "Network", devices: Sequence["DeviceRow"], *, every: bool) -> None:
+    moved, left_out = first([d for d in devices if abs(d.after - d.before) > 1e-9], every=every)
+    rows = [
+        (network.describe(d.element), d.watched_bus, f"{d.before:.5g}", f"{d.after:.5g}")
+        for d in moved
+    ]
+    title = "Taps (ratio) and shunts (Mvar) that moved"
+    table(title, ["at", ">for bus", ">from", ">to"], rows, left_out)
+    if rows:
+        say()
 
 
 def grid_summary(report: "GridReport[Any]") -> str:

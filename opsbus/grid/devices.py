@@ -21,6 +21,13 @@ class TapChanger(NamedTuple):
     def is_continuous(self) -> bool:
         return self.step < _SAME
 
+    def nearest(self, ratio: float) -> float:
+        steps = min(
+            round((ratio - self.least) / self.step),
+            int((self.most - self.least) / self.step + 0.01),
+        )
+        return self.least + max(0, steps) * self.step
+
     def moved(self, ratio: float, change: float) -> float:
         """The furthest setting within `change` of a ratio, but at least the next one."""
         if not self.is_continuous:
@@ -47,6 +54,9 @@ class SwitchedShunt(NamedTuple):
     @property
     def is_continuous(self) -> bool:
         return not self.settings
+
+    def nearest(self, susceptance: float) -> float:
+        return min(self.settings, key=lambda b: abs(b - susceptance))
 
     def moved(self, susceptance: float, change: float) -> float:
         """As for a tap changer."""

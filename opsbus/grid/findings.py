@@ -92,6 +92,23 @@ class FaultOutcome(Struct, frozen=True):
         return f"{fault} after {self.clearing_s:g} s, {effects[self.stable]}"
 
 
+class Conflict(Struct, frozen=True):
+    """A limit that takes part in making an optimal power flow infeasible."""
+
+    kind: str  # rating (MVA), angle (degrees), voltage (pu), active output or reactive output
+    element: str
+    value: float
+    limit: float
+    passed: bool  # or else it only holds the others back
+
+    def in_words(self, describe: Callable[[str], str]) -> str:
+        units = {"rating": "MVA", "angle": "degrees", "voltage": "pu", "active output": "MW"}
+        unit = units.get(self.kind, "Mvar")
+        if not self.passed:
+            return f"{describe(self.element)} at {self.limit:.5g} {unit}"
+        return f"{describe(self.element)} is at {self.value:.5g} {unit}, past its {self.limit:.5g}"
+
+
 class Shedding(Struct, frozen=True):
     """Load to be cut at one bus, as a last resort."""
 

@@ -71,6 +71,15 @@ def with_drawn_load(
     return replace(point, load_p=load_p, load_q=load_q)
 
 
+def shedding_between(
+    network: Network, whole: OperatingPoint, cut: OperatingPoint
+) -> list[Shedding]:
+    amounts = (whole.load_p - cut.load_p) * network.base_mva
+    return list(
+        map(Shedding, network.buses.id[amounts > 0].tolist(), amounts[amounts > 0].tolist())
+    )
+
+
 def after_shedding(
     network: Network, point: OperatingPoint, shedding: Sequence[Shedding]
 ) -> OperatingPoint:

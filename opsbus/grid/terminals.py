@@ -5,20 +5,19 @@ At the near end a, with the far end b:
     S = O + M        O = conj(y_own)·Va²        M = conj(y_mutual)·Va·Vb·exp(j·(θa - θb))
 
 Derivatives are complex, so that P and Q share them, and are taken by θa, θb, Va and Vb.
+Where the ratio t is a variable too, M varies as 1/t, and the part of O behind the tap as 1/t².
 """
 
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations_with_replacement
+from typing import ClassVar
 
 import numpy as np
 
 from opsbus.arrays import Complexes, Floats, Ints
 from opsbus.grid.admittance import Admittances
 from opsbus.grid.network import Branches
-
-# The pairs of the four variables, in the order of `second_derivatives`.
-PAIRS = list(combinations_with_replacement(range(4), 2))
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +49,9 @@ class Terminals:
 
 @dataclass(frozen=True, eq=False)
 class TerminalPower:
+    # The pairs of variables, in the order of `second_derivatives`.
+    pairs: ClassVar = list(combinations_with_replacement(range(4), 2))
+
     own: Complexes
     mutual: Complexes
     per_near: Floats  # 1 / Va
@@ -79,4 +81,28 @@ class TerminalPower:
             *(-straight, -turned * a, -turned * b),
             *(2 * own * a * a, straight * a * b),
             np.zeros_like(own),
+        ]
+
+
+@dataclass(frozen=True, eq=False)
+class TappedPower(TerminalPower):
+    """With the ratio as a fifth variable."""
+
+    pairs: ClassVar = [*TerminalPower.pairs, *((other, 4) for other in range(5))]
+
+    behind: Complexes
+    per_ratio: Floats
+
+    @cached_property
+    def derivatives(self) -> list[Complexes]:
+        return [*super().derivatives, -(2 * self.behind + self.mutual) * self.per_ratio]
+
+    def second_derivatives(self, weight: Complexes) -> list[Floats]:
+        behind, mutual, t = (weight * self.behind).real, weight * self.mutual, self.per_ratio
+        straight, turned = mutual.real, -mutual.imag
+        return [
+            *super().second_derivatives(weight),
+            *(-turned * t, turned * t),
+            *(-(4 * behind + straight) * self.per_near * t, -straight * self.per_far * t),
+            (6 * behind + 2 * straight) * t * t,
         ]

@@ -81,7 +81,8 @@ class Constraint:
 class Problem:
     variables: Sequence[Variables]
     constraints: Sequence[Constraint]
-    objective: Sequence[Function | Constraint]  # all rows add up; a constraint must be soft
+    # All rows add up; a constraint must be soft. Keep rows short: one fills in as a dense block.
+    objective: Sequence[Function | Constraint]
     typical_slope: float = 0.0  # of the objective, to scale it; by default its steepest smooth one
 
 
@@ -109,6 +110,22 @@ class Linear:
 
     def curvatures(self, x: Values, weights: Floats) -> Sequence[Curvature]:
         return []
+
+
+@dataclass(frozen=True)
+class Sum:
+    """Of functions that have the same rows."""
+
+    parts: Sequence[Function]
+
+    def values(self, x: Values) -> Floats:
+        return np.asarray(np.sum([part.values(x) for part in self.parts], axis=0))
+
+    def slopes(self, x: Values) -> Sequence[Slope]:
+        return [slope for part in self.parts for slope in part.slopes(x)]
+
+    def curvatures(self, x: Values, weights: Floats) -> Sequence[Curvature]:
+        return [curvature for part in self.parts for curvature in part.curvatures(x, weights)]
 
 
 @dataclass(frozen=True)

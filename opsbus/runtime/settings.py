@@ -4,7 +4,7 @@ import difflib
 import os
 import tomllib
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 import msgspec
 from msgspec import Meta
@@ -37,6 +37,10 @@ class Settings(msgspec.Struct, frozen=True, kw_only=True):
     horizon_s: float = HORIZON_S
     simplify: bool = False
     like_andes: bool = False
+    opf_objective: Literal["cost", "losses", "shedding", "loadability", "collapse", "voltage"] = (
+        "cost"
+    )
+    opf_method: Literal["interior-point", "reduced-gradient", "sqp"] = "interior-point"
     workers: Annotated[int, Meta(ge=1, le=256)] | None = None
     stale_s: Seconds = 30.0
     advice_s: Seconds = 300.0

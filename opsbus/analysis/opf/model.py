@@ -1,22 +1,23 @@
 """The unknowns of an optimal power flow, and the way from their values back to a grid state."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from opsbus.analysis.powerflow.solve import PowerFlow
 from opsbus.analysis.powerflow.start import linear_angles, smooth_magnitudes
-from opsbus.arrays import Complexes, Floats
+from opsbus.arrays import Complexes, Floats, Ints, replaced
 from opsbus.grid.admittance import Admittances, branch_admittances
-from opsbus.grid.loads import Demand, link_injection
 from opsbus.grid.network import Network, OperatingPoint
+from opsbus.grid.regulators import Regulators
 from opsbus.grid.sharing import share_change
-from opsbus.grid.terminals import TerminalPower, Terminals
+from opsbus.grid.terminals import TappedPower, TerminalPower, Terminals
 from opsbus.grid.topology import Topology
-from opsbus.numerics.problem import Selection, Values, Variables
+from opsbus.numerics.problem import Curvature, Selection, Values, Variables
 
 # Draws a cold start to the middle of each voltage band about as hard as one weak line would.
 _PULL_TO_BAND = 10.0
+ROUNDING = 1e-6  # per unit: a smaller change in a load is the solver's, and is none
 
 
 @dataclass(eq=False)
@@ -28,13 +29,14 @@ class Model:
     admittances: Admittances
     terminals: Terminals
     shunts: Complexes
-    demand: Demand
     va: Variables
     vm: Variables
     p: Variables
     q: Variables
-    shed: Variables | None = None  # the share of each bus's load that is cut
-    _power: tuple[Values, TerminalPower] | None = None
+    load_change: Selection | None = None  # by bus, as a share of its load
+    tap: Variables | None = None  # by branch
+    shunt_b: Variables | None = None  # by switched shunt
+    _power: tuple[Values, TerminalPower] | None = field(default=None, init=False)
 
     @classmethod
     def within_limits(
@@ -56,7 +58,6 @@ class Model:
             y,
             Terminals.of(network.branches, y, np.flatnonzero(topology.in_service)),
             network.shunts(start),
-            Demand.of(network, start),
             va=Variables("angle", start.va, start.va - swing, start.va + swing),
             vm=Variables("voltage", *band),
             p=of_units(
@@ -71,38 +72,95 @@ class Model:
 
     @property
     def variables(self) -> list[Variables]:
-        return [self.va, self.vm, self.p, self.q, *([self.shed] if self.shed else [])]
+        extras = self.load_change and self.load_change.variables, self.tap, self.shunt_b
+        return [self.va, self.vm, self.p, self.q, *(extra for extra in extras if extra)]
 
     @property
-    def load(self) -> Demand:
-        """The demand without the links, which cannot be shed."""
-        return self.demand._replace(constant=self.demand.constant + link_injection(self.network))
+    def has_controls(self) -> bool:
+        return bool(self.tap or self.shunt_b)
 
-    def cut(self, x: Values) -> Floats | float:
-        return x[self.shed] if self.shed else 0.0
+    def with_controls(self) -> "Model":
+        """With the network's tap changers and switched shunts free in their ranges."""
+        devices = Regulators(self.network)
+        now, is_tap = devices.positions(self.point), devices.is_tap
+        low, high = np.where(devices.in_service(self.topology), [devices.least, devices.most], now)
+        ratio, tapped = self.point.tap_ratio, devices.element[is_tap]
+        ratios = (replaced(ratio, tapped, bound[is_tap]) for bound in (low, high))
+        tap = Variables("tap ratio", ratio, *ratios)
+        shunt_b = Variables("switched shunt", now[~is_tap], low[~is_tap], high[~is_tap])
+        return replace(self, tap=tap if is_tap.any() else None, shunt_b=shunt_b or None)
 
-    def terminal_variables(self, terminals: Terminals) -> list[Selection]:
-        """In the order of TerminalPower's derivatives."""
-        near, far = terminals.near, terminals.far
-        return [self.va.at(near), self.va.at(far), self.vm.at(near), self.vm.at(far)]
+    def fixing(self, chosen: Ints, positions: Floats) -> "Model":
+        """With these devices, numbered as in `Regulators`, at these positions."""
+
+        def fixed(variables: Variables | None, at: Ints, values: Floats) -> Variables | None:
+            if not variables:
+                return None
+            low, high = (replaced(bound, at, values) for bound in (variables.low, variables.high))
+            return replace(variables, low=low, high=high)
+
+        devices = Regulators(self.network)
+        is_tap, taps = devices.is_tap[chosen], len(self.network.tap_changers)
+        return replace(
+            self,
+            tap=fixed(self.tap, devices.element[chosen[is_tap]], positions[is_tap]),
+            shunt_b=fixed(self.shunt_b, chosen[~is_tap] - taps, positions[~is_tap]),
+        )
+
+    def load_scale(self, x: Values) -> Floats | float:
+        change = self.load_change
+        return 1 + x[change.variables][change.positions] if change else 1.0
+
+    def terminal_variables(self) -> list[Selection]:
+        """In the order of `power`'s derivatives."""
+        near, far = self.terminals.near, self.terminals.far
+        voltages = [self.va.at(near), self.va.at(far), self.vm.at(near), self.vm.at(far)]
+        return [*voltages, self.tap.at(self.terminals.branch)] if self.tap else voltages
+
+    def terminal_curvatures(self, x: Values, weight: Complexes) -> list[Curvature]:
+        """Those of Re Σ weight·S, over the terminals."""
+        power, by = self.power(x), self.terminal_variables()
+        seconds = zip(power.pairs, power.second_derivatives(weight), strict=True)
+        return [Curvature(by[i], by[j], second) for (i, j), second in seconds]
 
     def power(self, x: Values) -> TerminalPower:
         """Kept for the last `x`, since several constraints and their derivatives ask for it."""
         if self._power is None or self._power[0] is not x:
-            self._power = x, self.terminals.power(x[self.va], x[self.vm])
+            tapped = self._tapped_power(x, x[self.tap]) if self.tap else None
+            self._power = x, tapped or self.terminals.power(x[self.va], x[self.vm])
         return self._power[1]
 
+    def _tapped_power(self, x: Values, ratio: Floats) -> TappedPower:
+        branches, in_service, vm = self.network.branches, self.topology.in_service, x[self.vm]
+        y, chosen = branch_admittances(branches, ratio, in_service), np.flatnonzero(in_service)
+        power = Terminals.of(branches, y, chosen).power(x[self.va], vm)
+        y_behind = y.ff - (branches.from_g + 1j * branches.from_b)
+        behind = np.append((y_behind.conj() * vm[branches.from_bus] ** 2)[chosen], 0 * chosen)
+        parts = power.own, power.mutual, power.per_near, power.per_far
+        return TappedPower(*parts, behind, 1 / ratio[self.terminals.branch])
+
     def state(self, x: Values, iterations: int) -> PowerFlow:
-        topology, vm = self.topology, x[self.vm]
+        topology, vm, point, y = self.topology, x[self.vm], self.point, self.admittances
+        scale = self.load_scale(x)
+        scale = np.where(abs(scale - 1) * np.hypot(point.load_p, point.load_q) < ROUNDING, 1, scale)
         point = replace(
-            self.point,
+            point,
+            load_p=point.load_p * scale,
+            load_q=point.load_q * scale,
             vm=vm * topology.energised,
             va=x[self.va] * topology.energised,
             gen_p=x[self.p],
             gen_q=x[self.q],
-            gen_vm=topology.setpoints_at(vm, self.point.gen_vm),
+            gen_vm=topology.setpoints_at(vm, point.gen_vm),
         )
-        return PowerFlow(topology, point, self.admittances, iterations)
+        if self.has_controls:
+            devices = Regulators(self.network)
+            ratios = x[self.tap][devices.element[devices.is_tap]] if self.tap else []
+            point = devices.applied(
+                point, np.append(ratios, x[self.shunt_b] if self.shunt_b else [])
+            )
+            y = branch_admittances(self.network.branches, point.tap_ratio, topology.in_service)
+        return PowerFlow(topology, point, y, iterations)
 
 
 def cold_start(topology: Topology, point: OperatingPoint) -> OperatingPoint:

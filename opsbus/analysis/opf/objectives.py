@@ -1,14 +1,25 @@
 """What an optimal power flow can minimise."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 from opsbus.analysis.opf.model import Model
 from opsbus.analysis.powerflow.solve import PowerFlow
+from opsbus.arrays import Floats
 from opsbus.errors import InputError
 from opsbus.grid.costs import Cost
-from opsbus.numerics.problem import Constraint, Function, Linear, Polynomials, Variables
+from opsbus.numerics.problem import (
+    Constraint,
+    Curvature,
+    Function,
+    Linear,
+    Polynomials,
+    Slope,
+    Values,
+    Variables,
+)
 
 # Rounded breakpoints often bend a piecewise cost slightly the wrong way. Share of its range.
 _CONVEXITY_TOLERANCE = 1e-3
@@ -23,6 +34,24 @@ def fuel_cost(model: Model) -> list[Function | Constraint]:
         )
     terms = _cost_terms(model, model.p, generators.p_cost)
     return terms + (_cost_terms(model, model.q, generators.q_cost) if generators.q_cost else [])
+
+
+@dataclass(frozen=True)
+class BranchLosses:
+    """A row for each end of a branch: the active power that enters there."""
+
+    model: Model
+
+    def values(self, x: Values) -> Floats:
+        return self.model.power(x).value.real
+
+    def slopes(self, x: Values) -> Sequence[Slope]:
+        model, rows = self.model, np.arange(len(self.model.terminals.near))
+        derivatives = zip(model.terminal_variables(), model.power(x).derivatives, strict=True)
+        return [Slope(rows, by, derivative.real) for by, derivative in derivatives]
+
+    def curvatures(self, x: Values, weights: Floats) -> Sequence[Curvature]:
+        return self.model.terminal_curvatures(x, weights.astype(complex))
 
 
 def cost_of(flow: PowerFlow) -> float | None:

@@ -8,9 +8,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from opsbus.analysis.opf.constraints import angle_limits, branch_ratings, power_balance, rated_ends
+from opsbus.analysis.opf.balance import power_balance
+from opsbus.analysis.opf.constraints import angle_limits, branch_ratings, rated_ends
 from opsbus.analysis.opf.model import Model, cold_start
 from opsbus.analysis.opf.objectives import cost_of, fuel_cost
+from opsbus.analysis.opf.problems import ANY_VOLTAGE
 from opsbus.analysis.opf.solve import solve_opf
 from opsbus.analysis.powerflow.solve import PowerFlow
 from opsbus.analysis.redispatch.outage_limits import outage_limits
@@ -24,7 +26,6 @@ from opsbus.grid.topology import Topology
 from opsbus.numerics.interior_point import minimise
 from opsbus.numerics.problem import Constraint, Linear, Problem, Variables
 
-_ANY_VOLTAGE = (0.2, 2.0)  # hard bounds that only keep the equations meaningful
 _VOLTAGE_REACH = 0.2  # per unit, at a reach of 1
 
 
@@ -57,7 +58,8 @@ class Cheapest:
     def start(self, point: OperatingPoint, targets: Targets) -> OperatingPoint:
         """The cheapest dispatch of the intact grid, or the closest to its limits if it has none."""
         try:
-            return solve_opf(self.topology.network, point, self.caps).flow.point
+            outputs = self.topology.network.generators.output_range(point.gen_p, self.caps)
+            return solve_opf(self.topology.network, point, outputs, explain=False).flow.point
         except NoSolutionError as error:
             model = self._model(cold_start(self.topology, point))
             intact = targets.keys(INTACT, np.arange(len(targets.normal.high)))
@@ -65,7 +67,7 @@ class Cheapest:
             try:
                 return self._optimum(_within_reach(model, reach=1), eased, [], [])
             except NoSolutionError:
-                raise error from None
+                raise NoSolutionError(f"the optimal power flow has no answer: {error}") from None
 
     def _model(self, start: OperatingPoint) -> Model:
         outputs = self.topology.network.generators.output_range(start.gen_p, self.caps)
@@ -101,7 +103,7 @@ def _within_reach(model: Model, reach: float) -> Model:
     topology = model.topology
     regulated = topology.is_regulated
     floating = topology.energised & ~regulated
-    low, high = np.where(floating, np.array(_ANY_VOLTAGE)[:, None], [model.vm.low, model.vm.high])
+    low, high = np.where(floating, np.array(ANY_VOLTAGE)[:, None], [model.vm.low, model.vm.high])
     vm = replace(model.vm, low=low, high=high)
     if reach >= 1:
         return replace(model, vm=vm)

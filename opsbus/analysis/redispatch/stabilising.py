@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from opsbus.analysis.opf.shedding import least_shedding
+from opsbus.analysis.opf.solve import solve_opf
 from opsbus.analysis.powerflow.solve import PowerFlow, solve_power_flow
 from opsbus.analysis.redispatch.capping import Capped, Capping
 from opsbus.analysis.redispatch.controls import reachable_outputs
@@ -27,6 +27,7 @@ from opsbus.arrays import Floats
 from opsbus.errors import NoSolutionError
 from opsbus.grid.dynamics import DynamicCriteria
 from opsbus.grid.findings import Cap, Shedding, Uncovered
+from opsbus.grid.loads import shedding_between
 from opsbus.grid.network import Network, OperatingPoint
 from opsbus.grid.outages import Criteria
 from opsbus.numerics.compiling import solver_clock
@@ -76,10 +77,8 @@ class Recommendation:
         return [] if self.unit_caps is None else listed_caps(network, self.unit_caps)
 
     def shedding(self) -> list[Shedding]:
-        flow, whole = self.plan.after.base, self.plan.present.load_p
-        network, cut = flow.network, np.flatnonzero(flow.point.load_p < whole)
-        amounts = (whole - flow.point.load_p)[cut] * network.base_mva
-        return list(map(Shedding, network.buses.id[cut].tolist(), amounts.tolist()))
+        flow = self.plan.after.base
+        return shedding_between(flow.network, self.plan.present, flow.point)
 
 
 def unstable_faults(after: Stability, before: Stability | None = None) -> list[Uncovered]:
@@ -130,7 +129,8 @@ def recommend(
             flow = capped.flow
             if capped.is_short:
                 whole = replace(flow.point, load_p=point.load_p, load_q=point.load_q)
-                shed = least_shedding(flow.topology, whole, (low, np.minimum(high, capped.caps)))
+                outputs = low, np.minimum(high, capped.caps)
+                shed = solve_opf(network, whole, outputs, objective="shedding", explain=False).flow
                 flow = solve_power_flow(network, shed.point, q_limits=criteria.q_limits)
             plan = redispatch_under(capped.caps, flow, static, criteria, objective, effort)
             stability, capped = simulated(plan.after.base), capped._replace(flow=plan.after.base)
