@@ -22,7 +22,14 @@ def read_dynamics(path: Path, network: Network) -> tuple[list[ModelRecord], list
             return read_dyr(path, decoded.noted(), network)
     elements = Elements(network)
     table = find_table(path, _machine_keys, "bus, xd_prime_pu, h_s, and it is not a DYR file")
-    return [_machine(row, elements) for row in table], []
+    records, bases = [_machine(row, elements) for row in table], network.generators.base_mva
+    # Such tables are often on the system's base, and do not say so.
+    doubtful = [one for one in records if not one.base_mva and bases[one.unit] != network.base_mva]
+    notices = [
+        f"{one.origin}: with no mva, values are on the unit's own base ({bases[one.unit]:g} MVA)"
+        for one in doubtful[:1]
+    ]
+    return records, notices
 
 
 def _machine_keys(cells: list[str]) -> list[str] | None:

@@ -14,6 +14,7 @@ _COLUMNS = {
     *("name", "fault_bus", "clearing_s", "fault_x_pu"),
     *("tripped_from", "tripped_to", "circuit", "tripped_gen", "tripped"),
 }
+_CONTROLS = r"\x1b\[[\d;]*m|[\x00-\x1f\x7f-\x9f]"  # a name is shown on one line of a terminal
 _OTHER_NAMES = {"id": "name", "tripped_circuit": "circuit", "ckt": "circuit"}
 
 
@@ -27,7 +28,9 @@ def read_faults(path: Path, network: Network, clearing_s: float) -> tuple[list[F
             fault = _fault(row, network, elements, *times)
         except InputError as error:
             raise row.error(error) from None
-        name = fault.id if fault.id not in faults else f"{fault.id} (line {row.line})"
+        name = fault.id
+        while name in faults:
+            name += f" (line {row.line})"
         faults[name] = fault._replace(id=name)
     notices = [
         f"{table.place}: the column {table.headings[place]!r} is not read"
@@ -48,11 +51,11 @@ def _fault(row: Row, network: Network, elements: Elements, clearing_s: float, x_
     if not 0 <= clearing_s <= 10:
         raise InputError(f"clearing_s is {clearing_s:g}, and must be from 0 to 10 seconds")
     if not 0 <= x_pu < math.inf:
-        raise InputError("fault_x_pu must not be negative")
-    bus, ends = (
-        elements.bus(row.text("fault_bus")),
-        [row.text("tripped_from"), row.text("tripped_to")],
-    )
+        raise InputError("fault_x_pu must be a finite number, and not negative")
+    if not row.text("fault_bus"):
+        raise InputError("the row has no fault_bus")
+    bus = elements.bus(row.text("fault_bus"))
+    ends = [row.text("tripped_from"), row.text("tripped_to")]
     words = re.findall(r"[^\s+,;]+", row.text("tripped"))
     units = [word for word in words if word.lower().startswith("gen.")]
     branches = [word for word in words if word not in units]
@@ -62,8 +65,11 @@ def _fault(row: Row, network: Network, elements: Elements, clearing_s: float, x_
         ids = network.buses.id[list(map(elements.bus, ends))]
         circuit = re.sub(r"^(\d+)[.,]0$", r"\1", row.text("circuit"))
         branches.insert(0, "-".join(filter(None, [*map(str, ids), circuit])))
+    elif row.text("circuit"):
+        raise InputError("a circuit needs its tripped_from and tripped_to")
     lost = tuple(dict.fromkeys(map(elements.branch, branches)))
     off = tuple(dict.fromkeys(map(elements.gen, filter(None, [row.text("tripped_gen"), *units]))))
     parts = [f"bus.{network.buses.id[bus]}", *(f"branch.{k + 1}" for k in lost)]
-    name = row.text("name") or "+".join([*parts, *(f"gen.{k + 1}" for k in off)])
+    name = " ".join(re.sub(_CONTROLS, " ", row.text("name")).split())
+    name = name or "+".join([*parts, *(f"gen.{k + 1}" for k in off)])
     return Fault(name, bus, clearing_s, lost, off, x_pu)

@@ -30,7 +30,8 @@ class FaultedNetwork:
 
         shunts = self.network.shunts(point) - flow.injections.conj() / squared
         np.add.at(shunts, machines.bus, machine_admittance - self.unit_y[machines.unit])
-        shunts[~flow.topology.energised] = 1
+        # Netting makes the matrix of an island singular if it leaves no machine there.
+        shunts[~(flow.topology.energised & np.isin(flow.topology.island, machines.island))] = 1
         self.unit_y[machines.unit] = machine_admittance
         matrix = self.layout.admittance_matrix(flow.admittances, shunts)
 

@@ -16,6 +16,7 @@ from opsbus.numerics.lanes import WIDTH, zeros
 
 LONGEST_STEP_S, SHORTEST_STEP_S = 1 / 240, 5e-5
 STEP_TIMES_RATE = 1.2  # of the fastest mode; Heun's method is stable up to 2
+STEP_TIMES_SWING = 0.1  # of the lightest rotor's rad/s; the method feeds an undamped swing
 STEPS_BETWEEN_LOOKS, SAMPLE_S = 24, 1 / 120
 MOST_ROUGH_STEPS, RETRIES = 8, 2  # each retry takes a quarter of the step
 WILDEST_SPEED, WILDEST_STATE = 0.5, 1e6
@@ -45,7 +46,8 @@ class Simulator:
         self.run = kernels.Run(
             system.program, system.wiring, layout.pattern, self.network.factors, *arrays
         )
-        parts = math.ceil(LONGEST_STEP_S * self._fastest_rate() / STEP_TIMES_RATE)
+        needed = self._fastest_rate() / STEP_TIMES_RATE, self._fastest_swing() / STEP_TIMES_SWING
+        parts = math.ceil(LONGEST_STEP_S * max(needed))
         self.step_s = max(LONGEST_STEP_S / max(1, parts), SHORTEST_STEP_S)
 
     def verdicts(self, faults: Sequence[Fault]) -> list[Verdict]:
@@ -110,8 +112,10 @@ class Simulator:
                 look()
 
         clearing_s = np.array([fault.clearing_s for fault in faults]).clip(max=self.horizon_s)
-        self.network.apply(faults)
+        # A fault of no duration must not pull down the limits that follow the voltage.
+        self.network.apply([f if f.clearing_s else f._replace(x_pu=math.inf) for f in faults])
         run_for(clearing_s)
+        kernels.find_rates(run)  # puts the last step's states inside the limits of the fault
         self.network.clear(faults)
         for lane, fault in enumerate(faults):
             if fault.generators:
@@ -124,8 +128,22 @@ class Simulator:
         registers, system = self.run.registers, self.system
         is_tame = abs(registers[system.program.states]).max(axis=0) < WILDEST_STATE
         is_tame &= abs(registers[system.machines.speed]).max(axis=0) < WILDEST_SPEED
-        failed: Bools = ~is_tame | (self.run.gauges[LONGEST_ROUGH] >= MOST_ROUGH_STEPS)
+        # It stays failed, though its companions keep it running.
+        self.run.gauges[LONGEST_ROUGH, ~is_tame] = MOST_ROUGH_STEPS
+        failed: Bools = self.run.gauges[LONGEST_ROUGH] >= MOST_ROUGH_STEPS
         return failed
+
+    def _fastest_swing(self) -> float:
+        """In rad/s, of one rotor against all the others. Those that need no shorter step are 0."""
+        machines, fastest = self.system.machines, 0.0
+        y, inertia = machines.admittance, machines.inertia
+        light = np.flatnonzero(abs(y) / inertia > (STEP_TIMES_SWING / LONGEST_STEP_S) ** 2)
+        for first in range(0, len(light), WIDTH):
+            k = light[first : first + WIDTH]
+            currents = y[k, None] * np.eye(len(k), WIDTH)
+            terminal = self.network.voltages(machines.bus[k], currents).diagonal()
+            fastest = max(fastest, float((abs(y[k] * (1 - terminal)) / inertia[k]).max()))
+        return math.sqrt(fastest)
 
     def _fastest_rate(self) -> float:
         """The largest eigenvalue's size at rest, by power iteration. Limits can hide a lag's."""

@@ -68,6 +68,9 @@ class _Assembly:
             self.remarks["without a machine model, so netted as load"] = sorted(netted)
         if not (chosen := [k for k in running if "machine" in records[k]]):
             raise NoSolutionError("no running unit has a machine model")
+        driven = set(topology.island[unit_bus[chosen]].tolist())
+        if idle := [k for k in netted if topology.island[unit_bus[k]] not in driven]:
+            self.remarks["in an island with no machine model, which is not simulated"] = idle
 
         units = tuple(self._unit(k, records[k]) for k in chosen)
         rating, bus = np.array([unit.rating for unit in units]), unit_bus[chosen]
@@ -110,6 +113,8 @@ class _Assembly:
         )
         self.diagram.forget_scratch()
         unit.build("machine")
+        if unit.inertia_s == math.inf:
+            self.remarks["with an H of 0, so an infinite bus"].append(k)
         for name in unit.outside_limits:
             self.remarks[f"{name} starts outside a limit, which is moved to the start"].append(k)
         for role in sorted(records.keys() - unit.built):

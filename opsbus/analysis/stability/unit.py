@@ -82,6 +82,8 @@ class Unit:
         """Put the voltage (d, q) behind a reactance on the network. `p` has H and D."""
         if reactance <= 0 or p.H < 0:
             raise InputError("its reactance must be positive, and H not negative")
+        if not p.H and self.records["machine"].name != "GENCLS":
+            raise InputError("H is 0, and only GENCLS can stand for an infinite bus")
         diagram, (ed, eq) = self.diagram, emf
         self.impedance = complex(self.source.real, reactance)
         self.transient_impedance = complex(self.source.real, transient)

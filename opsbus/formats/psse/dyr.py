@@ -14,6 +14,8 @@ from opsbus.grid.network import Network
 MOST_FIELDS = 2000  # of a record
 
 _RECORD = re.compile(r"""(?m)^[ \t]*\d+[ \t,]+(?:['"][A-Za-z]|[A-Za-z]\w{3,}[ \t,]+\S+[ \t,].*/)""")
+_OPENING = re.compile(r"""\s*+\d++[\s,]++['"][A-Za-z]\w{3,7} *['"]""")
+_UNCLOSED = "a record has no closing /, and ends where the next begins"
 _EVENTS = {"TOGGLE", "TOGGLER", "FAULT", "ALTER"}  # ANDES keeps these beside the models
 
 
@@ -24,12 +26,12 @@ def is_dyr(text: str) -> bool:
 def read_dyr(path: Path, text: str, network: Network) -> tuple[list[ModelRecord], list[str]]:
     """The records, whether or not their models are known, and notices."""
     elements, records = Elements(network), []
-    skipped: dict[str, list[int]] = {}
-    for line, fields in _records(path, text):
+    remarks: dict[str, list[int]] = {_UNCLOSED: []}  # the lines that each is about
+    for line, fields in _records(path, text, remarks[_UNCLOSED]):
         name = unquoted(fields[1]).upper() if len(fields) > 1 else ""
         if name in _EVENTS:
             event = f"ANDES's {name.title()} event is skipped: faults come from the fault list"
-            skipped.setdefault(event, []).append(line)
+            remarks.setdefault(event, []).append(line)
             continue
         if len(fields) < 3 or not name[:1].isalpha():
             raise located(path, line, "a record must begin with a bus, a model's name and an id")
@@ -44,12 +46,13 @@ def read_dyr(path: Path, text: str, network: Network) -> tuple[list[ModelRecord]
         records.append(ModelRecord(name[:40], unit, values, f"{path}, line {line}"))
     notices = [
         str(located(path, lines[0], what + f" ({len(lines)} in all)" * (len(lines) > 1)))
-        for what, lines in skipped.items()
+        for what, lines in remarks.items()
+        if lines
     ]
     return records, notices
 
 
-def _records(path: Path, text: str) -> Iterator[tuple[int, list[str]]]:
+def _records(path: Path, text: str, unclosed: list[int]) -> Iterator[tuple[int, list[str]]]:
     start = 0
     fields: list[str] = []
     for number, line in enumerate(text.split("\n"), 1):
@@ -59,6 +62,10 @@ def _records(path: Path, text: str) -> Iterator[tuple[int, list[str]]]:
             more, rest = split_fields(line)
         except InputError as error:
             raise located(path, number, error) from None
+        if fields and _OPENING.match(line) and not any("USR" in f.upper() for f in fields[1:2]):
+            unclosed.append(start)  # or one that is left out would take the next with it
+            yield start, fields
+            fields = []
         if more and not fields:
             start = number
         fields += more[1:] if fields and more[:1] == [""] else more  # a comma may open a line

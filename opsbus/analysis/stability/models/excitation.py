@@ -22,8 +22,11 @@ class DcExciter:
     As in PSS/E, a VRMAX or KE of 0 is worked out from the saturation and the start.
     """
 
-    def __init__(self, unit: Unit, p: Parameters, limits_per: Operand = 1.0) -> None:
-        self.p, self.field = p, state(unit.v, unit.field_current.value)
+    def __init__(
+        self, unit: Unit, p: Parameters, limits_per: Operand = 1.0, *, can_reverse: bool = True
+    ) -> None:
+        floor = None if can_reverse else (0.0, math.inf)
+        self.p, self.field = p, state(unit.v, unit.field_current.value, floor)
         extra = saturation(p.E1, p.SE1, p.E2, p.SE2)(self.field)
         ke, low, high = p.KE, p.VRMIN, p.VRMAX
         if unit.like_andes:
@@ -45,9 +48,9 @@ class DcExciter:
 
 
 def compensated_dc_exciter(
-    unit: Unit, p: Parameters, limits_per: Operand, transducer_s: float
+    unit: Unit, p: Parameters, limits_per: Operand, transducer_s: float, *, can_reverse: bool = True
 ) -> Signal:
     """With a lead-lag before the regulator, and rate feedback from the field voltage."""
-    dc = DcExciter(unit, p, limits_per)
+    dc = DcExciter(unit, p, limits_per, can_reverse=can_reverse)
     error = voltage_error(unit, transducer_s, dc.error_at_start) - washout(dc.field, p.KF, p.TF)
     return dc.regulated_by(lead_lag(error, p.TC, p.TB))

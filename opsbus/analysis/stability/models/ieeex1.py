@@ -9,4 +9,4 @@ from opsbus.numerics.tape import Signal
 @exciter("EXDC1", DC_PARAMETERS)
 @exciter("IEEEX1", DC_PARAMETERS)
 def ieeex1(unit: Unit, p: Parameters) -> Signal:
-    return compensated_dc_exciter(unit, p, unit.v if unit.like_andes else 1.0, p.TR)
+    return compensated_dc_exciter(unit, p, 1.0, p.TR)

@@ -1,6 +1,8 @@
 """What the stabilisers share."""
 
-from opsbus.analysis.stability.blocks import lag, magnitude, washout
+import math
+
+from opsbus.analysis.stability.blocks import integrate, lag, magnitude, state, washout
 from opsbus.analysis.stability.unit import Unit
 from opsbus.errors import InputError
 from opsbus.numerics.tape import Signal
@@ -16,10 +18,7 @@ def input_signal(unit: Unit, mode: float, bus: float) -> Signal:
         case 1:
             return unit.speed
         case 2:
-            real, imaginary = now = unit.bus_voltage(int(bus))
-            earlier = lag(real, MEASURING_S), lag(imaginary, MEASURING_S)
-            turned = (imaginary * earlier[0] - real * earlier[1]) / magnitude(*earlier)
-            return turned / magnitude(*now) / (MEASURING_S * unit.synchronous_speed)
+            return _angle_rate(*unit.bus_voltage(int(bus))) / unit.synchronous_speed
         case 3:
             return unit.electrical_power
         case 4:
@@ -29,6 +28,16 @@ def input_signal(unit: Unit, mode: float, bus: float) -> Signal:
         case 6:
             return washout(magnitude(*unit.bus_voltage(int(bus))), 1, MEASURING_S)
     raise InputError(f"its input code {mode:g} is not one of 1 to 6")
+
+
+def _angle_rate(real: Signal, imaginary: Signal) -> Signal:
+    """s / (1 + sT) of a phasor's angle. A state follows the angle, so that it never wraps."""
+    follower = state(real, math.atan2(imaginary.value, real.value))
+    size, cos, sin = magnitude(real, imaginary), follower.cos(), follower.sin()
+    across, along = imaginary * cos - real * sin, real * cos + imaginary * sin
+    ahead = across * 3 / (size * 2 + along)  # within 1% of the angle up to 60°
+    integrate(follower, ahead, MEASURING_S)
+    return ahead / MEASURING_S
 
 
 def washout_or_lag(u: Signal, gain_s: float, time_s: float) -> Signal:
