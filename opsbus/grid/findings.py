@@ -29,6 +29,23 @@ class Violation(Struct, frozen=True, gc=False):
         return f"{describe(self.element)} would be at {self}, if {describe(lost)} is lost"
 
 
+class ShortBus(Struct, frozen=True):
+    """The power that a bus lacks at the point closest to a solution. A surplus is negative."""
+
+    bus: int
+    p_mw: float
+    q_mvar: float
+    vm_pu: float
+
+    def in_words(self, describe: Callable[[str], str]) -> str:
+        amounts = [
+            f"{abs(value):.{1 + 2 * (abs(value) < 1)}f} {unit} {'short' if value > 0 else 'over'}"
+            for value, unit in ((self.p_mw, "MW"), (self.q_mvar, "Mvar"))
+            if abs(value) >= 0.05 * max(abs(self.p_mw), abs(self.q_mvar))
+        ]
+        return f"{describe(f'bus.{self.bus}')} is {' and '.join(amounts)}, at {self.vm_pu:.2f} pu"
+
+
 class Contingency(Struct, frozen=True):
     """The grid after one outage. A diverged one has no voltages and no loading."""
 

@@ -3,6 +3,7 @@
 import hashlib
 import logging
 import os
+import re
 import time
 from collections.abc import Callable
 from functools import cache
@@ -46,7 +47,9 @@ def _cache_folder() -> Path:
     """Named after all kernel sources, since numba does not notice a change in an inlined file."""
     package = Path(__file__).parent.parent
     sources = [*package.glob("numerics/*.py"), *package.glob("analysis/*/kernels.py")]
-    version = hashlib.sha256(b"".join(path.read_bytes() for path in sorted(sources))).hexdigest()
+    texts = [path.read_bytes() for path in sorted(sources)]
+    compiled = filter(re.compile(rb"numba|@kernel|@inline").search, texts)
+    version = hashlib.sha256(b"".join(compiled)).hexdigest()
     # Path.home() raises for a user without a home, as in some containers.
     home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")  # noqa: PTH111
     return Path(os.environ.get("NUMBA_CACHE_DIR") or home) / "opsbus" / version[:12]

@@ -11,7 +11,6 @@ Below, `gap` holds s then t, and `price` holds z then w.
 """
 
 from collections import deque
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -19,7 +18,7 @@ import numpy as np
 from opsbus.arrays import Floats
 from opsbus.errors import NoSolutionError
 from opsbus.numerics.kkt import KktSystem
-from opsbus.numerics.problem import Constraint, Problem, Values
+from opsbus.numerics.problem import Optimum, Problem
 from opsbus.numerics.stacking import Stacked
 
 MAX_ITERATIONS = 150
@@ -31,14 +30,6 @@ RUNAWAY_PRICE = 1e14  # multipliers grow without bound when the limits conflict
 # On a nearly flat optimum the iterates wander, and never rest on the constraints. Once the
 # objective has stood still for FLAT_STEPS, steps are damped, and a slightly larger slope will do.
 FLAT_STEPS, FLAT_DAMPING, FLAT_SLOPE = 10, 1.0, 1e-4
-
-
-@dataclass(frozen=True)
-class Optimum:
-    x: Values
-    iterations: int
-    # The rise in the objective for each unit by which a row's function is raised.
-    multipliers: dict[Constraint, Floats]
 
 
 def minimise(problem: Problem, tolerance: float = 1e-7) -> Optimum:
@@ -85,8 +76,7 @@ class _Search:
             weights[problem.in_objective], weights[self.equalities] = self.scale, self.y
             self.gradient = self.jacobian.T @ weights
             if self._is_optimal(weights):
-                multipliers = {part: weights[r] / self.scale for part, r in problem.rows.items()}
-                return Optimum(self.named, self.steps, multipliers)
+                return problem.optimum(self.x, self.steps, weights / self.scale)
             self.stiffness = 1 / self._net(self.gap / self.price, 1.0)
             hessian = problem.hessian(self.named, weights)
             if not abs(weights).max() < RUNAWAY_PRICE:
@@ -104,8 +94,7 @@ class _Search:
         self.x = problem.start.clip(problem.x_low + inset, problem.x_high - inset)
         self._evaluate()
         penalty = problem.penalty[self.row[self.soft]]
-        steepest = abs(self.jacobian.T @ problem.in_objective).max(initial=0)
-        self.scale = 1 / (problem.typical_slope or steepest or 1.0)
+        self.scale = problem.objective_scale(self.jacobian)
         self.penalty = penalty * self.scale
 
         # A bound that starts with its exact slack is never crossed.

@@ -87,6 +87,14 @@ class Problem:
 
 
 @dataclass(frozen=True)
+class Optimum:
+    x: Values
+    iterations: int
+    # The rise in the objective for each unit by which a row's function is raised.
+    multipliers: dict[Constraint, Floats]
+
+
+@dataclass(frozen=True)
 class Linear:
     """`size` rows, each a weighted sum of variables."""
 

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from opsbus.arrays import Floats, Ints
-from opsbus.numerics.problem import Constraint, Linear, Problem, Selection, Values
+from opsbus.numerics.problem import Constraint, Linear, Optimum, Problem, Selection, Values
 
 NARROWEST = 1e-9  # a variable whose bounds are closer is a constant
 
@@ -14,8 +14,9 @@ NARROWEST = 1e-9  # a variable whose bounds are closer is a constant
 class Stacked:
     """Rows are the constraints, then the variables' bounds, then the objective's terms."""
 
-    def __init__(self, problem: Problem) -> None:
-        self._variables, self.typical_slope = problem.variables, problem.typical_slope
+    def __init__(self, problem: Problem, freed: Iterable[Selection] = ()) -> None:
+        """The `freed` are variables even where their bounds are equal."""
+        self._variables, self._typical_slope = problem.variables, problem.typical_slope
         ends = np.cumsum([0, *map(len, self._variables)])
         self._span = dict(zip(self._variables, map(slice, ends[:-1], ends[1:]), strict=True))
         low, high, start = (
@@ -23,6 +24,8 @@ class Stacked:
             for name in ("low", "high", "start")
         )
         self._free = high - low > NARROWEST
+        for variables, positions in freed:
+            self._free[self._span[variables]][positions] = True
         self._all = np.where(self._free, start, low)
         self.size = int(self._free.sum())
         self._column = np.where(self._free, self._free.cumsum() - 1, -1)
@@ -30,15 +33,17 @@ class Stacked:
 
         soft = [term for term in problem.objective if isinstance(term, Constraint)]
         smooth = [Constraint("", f) for f in problem.objective if not isinstance(f, Constraint)]
-        self._parts = [*problem.constraints, *soft, *self._bounds(), *smooth]
+        bounds = list(self._bounds())
+        self._parts = [*problem.constraints, *soft, *bounds, *smooth]
         x = self.named(self.start)
         ends = np.cumsum([0, *(len(part.function.values(x)) for part in self._parts)])
         self.rows = dict(zip(self._parts, map(slice, ends[:-1], ends[1:]), strict=True))
         self.low, self.high, self.penalty = map(self._by_row, ("low", "high", "penalty"))
         self.in_objective = np.arange(ends[-1]) >= ends[len(self._parts) - len(smooth)]
+        self.is_bound = np.repeat([part in bounds for part in self._parts], np.diff(ends))
         self.determined = np.full(ends[-1], -1)
         for part, rows in self.rows.items():
-            self.determined[rows] = self._columns(part.determines) if part.determines else -1
+            self.determined[rows] = self.columns(part.determines) if part.determines else -1
         self._find_patterns(x)
 
     def _bounds(self) -> Iterable[Constraint]:
@@ -53,14 +58,14 @@ class Stacked:
         sizes = ((part, rows.stop - rows.start) for part, rows in self.rows.items())
         return _joined(np.broadcast_to(getattr(part, name), size) for part, size in sizes)
 
-    def _columns(self, selections: Iterable[Selection]) -> Ints:
+    def columns(self, selections: Iterable[Selection]) -> Ints:
         """-1 for a constant."""
         return _joined(self._column[self._span[v]][at] for v, at in selections).astype(int)
 
     def _find_patterns(self, x: Values) -> None:
         slopes = [(r.start, s) for part, r in self.rows.items() for s in part.function.slopes(x)]
         rows = _joined(first + slope.rows for first, slope in slopes).astype(int)
-        columns = self._columns(slope.by for _, slope in slopes)
+        columns = self.columns(slope.by for _, slope in slopes)
         self._slope_kept = np.flatnonzero(columns >= 0)
         keys = (rows * self.size + columns)[self._slope_kept]
         keys, self._slope_entry = np.unique(keys, return_inverse=True)
@@ -74,8 +79,8 @@ class Stacked:
             for part, span in self.rows.items()
             for curvature in part.function.curvatures(x, np.ones(span.stop - span.start))
         ]
-        first = self._columns(curvature.first for curvature in curvatures)
-        second = self._columns(curvature.second for curvature in curvatures)
+        first = self.columns(curvature.first for curvature in curvatures)
+        second = self.columns(curvature.second for curvature in curvatures)
         self._curvature_kept = np.flatnonzero((first >= 0) & (second >= 0))
         self.hessian_pattern = first[self._curvature_kept], second[self._curvature_kept]
 
@@ -83,6 +88,15 @@ class Stacked:
         everything = self._all.copy()
         everything[self._free] = x
         return {variables: everything[span] for variables, span in self._span.items()}
+
+    def objective_scale(self, jacobian: sp.csr_array) -> float:
+        """The factor that brings the objective's slope near 1."""
+        steepest = abs(jacobian.T @ self.in_objective).max(initial=0)
+        return float(1 / (self._typical_slope or steepest or 1.0))
+
+    def optimum(self, x: Floats, iterations: int, multipliers: Floats) -> Optimum:
+        by_part = {part: multipliers[rows] for part, rows in self.rows.items()}
+        return Optimum(self.named(x), iterations, by_part)
 
     def values(self, x: Values) -> Floats:
         return _joined(part.function.values(x) for part in self._parts)

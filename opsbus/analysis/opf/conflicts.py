@@ -13,12 +13,12 @@ import numpy as np
 from opsbus.analysis.opf.balance import power_balance
 from opsbus.analysis.opf.constraints import angle_limits, branch_ratings, limited_angles, rated_ends
 from opsbus.analysis.opf.model import Model
-from opsbus.analysis.opf.problems import ANY_VOLTAGE
+from opsbus.analysis.powerflow.feasibility import ANY_VOLTAGE
 from opsbus.arrays import Floats, Ints
 from opsbus.errors import NoSolutionError
 from opsbus.grid.findings import Conflict
-from opsbus.numerics.interior_point import Optimum, minimise
-from opsbus.numerics.problem import Constraint, Linear, Polynomials, Problem, Variables
+from opsbus.numerics.interior_point import minimise
+from opsbus.numerics.problem import Constraint, Linear, Optimum, Polynomials, Problem, Variables
 
 PER_VOLTAGE = 10.0  # 0.01 pu counts as 10 MW on a base of 100 MVA
 PASSED, PRESSING = 1e-5, 0.1  # per unit; of a limit's penalty

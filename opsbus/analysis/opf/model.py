@@ -6,7 +6,7 @@ import numpy as np
 
 from opsbus.analysis.powerflow.solve import PowerFlow
 from opsbus.analysis.powerflow.start import linear_angles, smooth_magnitudes
-from opsbus.arrays import Complexes, Floats, Ints, replaced
+from opsbus.arrays import Bools, Complexes, Floats, Ints, replaced
 from opsbus.grid.admittance import Admittances, branch_admittances
 from opsbus.grid.network import Network, OperatingPoint
 from opsbus.grid.regulators import Regulators
@@ -17,6 +17,7 @@ from opsbus.numerics.problem import Curvature, Selection, Values, Variables
 
 # Draws a cold start to the middle of each voltage band about as hard as one weak line would.
 _PULL_TO_BAND = 10.0
+_NAMED = "va", "vm", "p", "q", "tap", "shunt_b"
 ROUNDING = 1e-6  # per unit: a smaller change in a load is the solver's, and is none
 
 
@@ -106,6 +107,33 @@ class Model:
             tap=fixed(self.tap, devices.element[chosen[is_tap]], positions[is_tap]),
             shunt_b=fixed(self.shunt_b, chosen[~is_tap] - taps, positions[~is_tap]),
         )
+
+    def starting_at(self, starts: list[Floats]) -> "Model":
+        """With a new start for each of `variables`."""
+        new = {old: replace(old, start=x) for old, x in zip(self.variables, starts, strict=True)}
+        change = self.load_change
+        return replace(
+            self,
+            **{name: new.get(getattr(self, name)) for name in _NAMED},  # type: ignore[arg-type]
+            load_change=change and new[change.variables].at(change.positions),
+        )
+
+    def dependent(self) -> list[Selection]:
+        """What a power flow solves for. Of a bus's units, the one with the widest range."""
+        topology, bus = self.topology, self.network.generators.bus
+
+        def one_a_bus(output: Variables, candidates: Bools) -> Ints:
+            units = np.flatnonzero(candidates)
+            units = units[np.argsort((output.low - output.high)[units], kind="stable")]
+            return units[np.unique(bus[units], return_index=True)[1]]
+
+        slack = one_a_bus(self.p, topology.running & topology.slack[bus])
+        holding = one_a_bus(
+            self.q, topology.regulating & ((self.q.low < self.q.high) | topology.slack[bus])
+        )
+        angles = np.flatnonzero(topology.energised & ~topology.slack)
+        floating = np.setdiff1d(np.flatnonzero(topology.energised), bus[holding])
+        return [self.va.at(angles), self.vm.at(floating), self.p.at(slack), self.q.at(holding)]
 
     def load_scale(self, x: Values) -> Floats | float:
         change = self.load_change

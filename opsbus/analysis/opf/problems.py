@@ -10,6 +10,7 @@ from opsbus.analysis.opf.balance import power_balance
 from opsbus.analysis.opf.constraints import angle_limits, branch_ratings
 from opsbus.analysis.opf.model import Model
 from opsbus.analysis.opf.objectives import BranchLosses, cost_of, fuel_cost
+from opsbus.analysis.powerflow.feasibility import ANY_VOLTAGE
 from opsbus.analysis.powerflow.solve import PowerFlow
 from opsbus.errors import InputError
 from opsbus.grid.network import OperatingPoint
@@ -25,8 +26,6 @@ from opsbus.numerics.problem import (
 
 AimName = Literal["cost", "losses", "shedding", "loadability", "collapse", "voltage"]
 
-ANY_VOLTAGE = 0.2, 2.0  # bounds that only keep the equations meaningful
-
 
 class Aim(NamedTuple):
     objective: Callable[[Model], Sequence[Function | Constraint]]
@@ -34,10 +33,12 @@ class Aim(NamedTuple):
     per_objective: Callable[[Model], float]  # the value's change for each unit of the objective
     prepare: Callable[[Model], Model] = lambda model: model
     keeps_branch_limits: bool = True
+    typical_slope: float = 0.0  # for an objective that is level at a flat start
 
     def problem(self, model: Model) -> Problem:
         limits = [branch_ratings(model), angle_limits(model)] if self.keeps_branch_limits else []
-        return Problem(model.variables, [power_balance(model), *limits], self.objective(model))
+        constraints = [power_balance(model), *limits]
+        return Problem(model.variables, constraints, self.objective(model), self.typical_slope)
 
 
 def aim_named(name: str) -> Aim:
@@ -108,9 +109,16 @@ def _per_demand(model: Model) -> float:
 
 AIMS = {
     "cost": Aim(fuel_cost, lambda flow, _: cost_of(flow) or 0.0, lambda _: 1),
-    "losses": Aim(lambda model: [BranchLosses(model)], lambda flow, _: flow.losses_mw, _base_mva),
+    "losses": Aim(
+        lambda model: [BranchLosses(model)],
+        lambda flow, _: flow.losses_mw,
+        _base_mva,
+        typical_slope=0.05,
+    ),
     "shedding": Aim(_load_lost, _shed_mw, _base_mva, _with_shedding),
     "loadability": Aim(_load_lost, _load_scale, _per_demand, _with_growth),
-    "collapse": Aim(_load_lost, _load_scale, _per_demand, _up_to_collapse, False),
-    "voltage": Aim(_voltage_deviation, _squared_deviation, lambda _: 1),
+    "collapse": Aim(
+        _load_lost, _load_scale, _per_demand, _up_to_collapse, keeps_branch_limits=False
+    ),
+    "voltage": Aim(_voltage_deviation, _squared_deviation, lambda _: 1, typical_slope=0.05),
 }

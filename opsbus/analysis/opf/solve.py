@@ -3,27 +3,26 @@
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from msgspec import to_builtins
 
 from opsbus.analysis.opf.conflicts import find_conflicts, in_words
+from opsbus.analysis.opf.methods import method_named
 from opsbus.analysis.opf.model import Model, cold_start
 from opsbus.analysis.opf.problems import aim_named
-from opsbus.analysis.powerflow.solve import PowerFlow
+from opsbus.analysis.powerflow.feasibility import ANY_VOLTAGE
+from opsbus.analysis.powerflow.solve import PowerFlow, solve_power_flow
 from opsbus.arrays import Bools, Floats
-from opsbus.errors import InputError, NoSolutionError
+from opsbus.errors import NoSolutionError
 from opsbus.grid.network import Network, OperatingPoint
 from opsbus.grid.regulators import Regulators
 from opsbus.grid.topology import find_topology
-from opsbus.numerics.interior_point import Optimum, minimise
-from opsbus.numerics.problem import Problem
+from opsbus.numerics.problem import Optimum, Problem
 
-# It raises NoSolutionError. The problem's first constraint is the power balance.
-Method = Callable[[Model, Problem], Optimum]
-
-METHODS: dict[str, Method] = {"interior-point": lambda _, problem: minimise(problem)}
+FLOORS = 0.8, 0.7, 0.6, 0.5, 0.4, 0.3, 0.2
 ROUNDING_STAGES = 6  # if rounding every device at once leaves no feasible point
 
 
@@ -59,20 +58,38 @@ def solve_opf(
     objective: str = "cost",
     method: str = "interior-point",
     controls: bool = False,
-    warm: bool = False,
     explain: bool = True,
 ) -> OptimalFlow:
-    """For the point's loads and switching, from a cold start unless `warm`.
+    """For the point's loads and switching.
 
     `outputs` is the range of the units' active outputs, if not their own.
     """
-    aim, topology = aim_named(objective), find_topology(network, point)
-    model = Model.within_limits(topology, point if warm else cold_start(topology, point), outputs)
+    aim, to_collapse = aim_named(objective), objective == "collapse"
+    model = starting_model(network, point, outputs, method, warm=to_collapse)
     model = aim.prepare(model.with_controls() if controls else model)
-    solved = optimise(model, aim.problem, method, explain=explain)
+    solve = partial(optimise, problem_of=aim.problem, method=method, explain=explain)
+    solved = _by_falling_floors(model, solve) if to_collapse else solve(model)
     flow = solved.flow
     price_p, price_q = solved.prices * aim.per_objective(model)
     return OptimalFlow(flow, aim.value(flow, point), price_p, price_q)
+
+
+def starting_model(
+    network: Network,
+    point: OperatingPoint,
+    outputs: tuple[Floats, Floats] | None,
+    method: str,
+    *,
+    warm: bool = False,
+) -> Model:
+    """Only the interior point is at home far from any power flow."""
+    if warm or method != "interior-point":
+        with suppress(NoSolutionError):
+            flow = solve_power_flow(network, point, q_limits=False)
+            outputs = outputs or network.generators.output_range(point.gen_p)
+            return Model.within_limits(flow.topology, flow.point, outputs)
+    topology = find_topology(network, point)
+    return Model.within_limits(topology, cold_start(topology, point), outputs)
 
 
 def optimise(
@@ -83,12 +100,11 @@ def optimise(
     explain: bool = True,
 ) -> Solved:
     """Solve, and then again with any taps and shunts on their steps. Raises NoSolutionError."""
-    if method not in METHODS:
-        raise InputError(f"unknown method {method!r}; use {', '.join(METHODS)}")
+    run = method_named(method)
 
     def solve(model: Model) -> Solved:
         problem = problem_of(model)
-        return Solved(model, problem, METHODS[method](model, problem))
+        return Solved(model, problem, run(model, problem))
 
     try:
         solved = solve(model)
@@ -105,6 +121,21 @@ def optimise(
         "the optimal power flow has an answer between the steps of its taps and shunts, "
         "but none was found on them"
     )
+
+
+def _by_falling_floors(model: Model, solve: Callable[..., Solved]) -> Solved:
+    """Let loose at once, the voltages can leap to a low branch of solutions, and stay there."""
+    is_floating, carried = model.vm.low == ANY_VOLTAGE[0], -np.inf
+    for floor in FLOORS:
+        vm = replace(model.vm, low=np.where(is_floating, floor, model.vm.low))
+        with suppress(NoSolutionError):
+            solved = solve(replace(model, vm=vm), explain=False)
+            x, load = solved.optimum.x, solved.flow.point.load_p.sum()
+            if load > carried - 1e-6:
+                if (x[solved.model.vm] > floor + 1e-4)[is_floating].all():
+                    return solved
+                model, carried = model.starting_at([x[v] for v in solved.model.variables]), load
+    raise NoSolutionError(f"no point of collapse was found with voltages above {FLOORS[-1]} pu")
 
 
 def _rounded(

@@ -88,16 +88,26 @@ class Newton:
             largest = np.maximum(largest, MISMATCH_PER_VOLTAGE * abs(sag).max(axis=0))
         return largest
 
-    def worst_bus(self) -> int:
-        kernels.mismatch(self.system, self._step, self._squared)
-        return int(self.layout.rows.bus[np.nan_to_num(abs(self._step)).argmax() // 2 // self.width])
+    def mismatches(self) -> Floats:
+        """Scheduled less actual P and Q, by row. Only for one lane."""
+        self.mismatch()
+        return self._step.reshape(-1, 2)
+
+    def jacobian(self) -> Floats:
+        """Its block for each entry of the admittance matrix. Only for one lane."""
+        self._fill_jacobian()
+        blocks: Floats = self.factors.own.reshape(-1, 2, 2).take(self.layout.rows.block, axis=0)
+        return blocks
 
     def linearise(self) -> None:
         """Factorise the whole Jacobian at the present voltages."""
+        self._fill_jacobian()
+        block_lu.factorise(self.layout.pattern, self.factors)
+
+    def _fill_jacobian(self) -> None:
         self.factors.is_own[:] = True
         self.factors.own.fill(0)
         self._add_jacobian(self, np.arange(len(self._parts)), 1.0)
-        block_lu.factorise(self.layout.pattern, self.factors)
 
     def _add_jacobian(self, of: "Newton", rows: Ints, sign: float) -> None:
         kernels.add_jacobian(of.system, rows, self.factors.own, sign)

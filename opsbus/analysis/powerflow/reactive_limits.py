@@ -94,7 +94,7 @@ class VoltageControl:
         tolerance, settled = ROUGH_TOLERANCE, np.zeros_like(lanes)
         for _ in range(MAX_ROUNDS):
             lanes = newton.solve(lanes, tolerance)
-            switched = self._switch(newton, lanes, MARGIN * tolerance, releases)
+            switched = self.switch(newton, lanes, MARGIN * tolerance, releases)
             if tolerance == TOLERANCE:
                 settled |= lanes & ~switched
                 lanes = lanes & switched
@@ -109,13 +109,14 @@ class VoltageControl:
         for _ in range(MAX_ROUNDS):
             if newton.solve(lanes, ROUGH_TOLERANCE, most_steps=1).all():
                 return
-            self._switch(newton, self.in_group[:, None], MARGIN * ROUGH_TOLERANCE, releases)
+            self.switch(newton, self.in_group[:, None], MARGIN * ROUGH_TOLERANCE, releases)
 
     @property
     def in_group(self) -> Bools:
         return np.arange(len(self.buses)) < len(self.share)
 
-    def _switch(self, newton: Newton, lanes: Bools, margin: float, releases: Ints) -> Bools:
+    def switch(self, newton: Newton, lanes: Bools, margin: float, releases: Ints) -> Bools:
+        """Pin and release buses at the present voltages. Returns the lanes that changed."""
         q, free = newton.reactive_injections(self.buses), np.broadcast_to(lanes, self.pinned.shape)
         beyond = (q > self.q_high + margin) | (q < self.q_low - margin)
         rows, lane = pin = np.nonzero(beyond & (self.pinned == 0) & free)

@@ -1,11 +1,15 @@
 """The power flow of one operating point."""
 
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Literal
 
 import numpy as np
 
+from opsbus.analysis.powerflow.failure import DivergedError, diverged
+from opsbus.analysis.powerflow.feasibility import Balances
 from opsbus.analysis.powerflow.kernels import Equations
 from opsbus.analysis.powerflow.layout import layout_of
 from opsbus.analysis.powerflow.newton import Newton
@@ -20,6 +24,8 @@ from opsbus.grid.loads import Demand, demand, drawn_load
 from opsbus.grid.network import Network, OperatingPoint
 from opsbus.grid.sharing import share_change, split_by_capacity, split_reactive
 from opsbus.grid.topology import Topology, find_topology
+
+Method = Literal["newton", "trust-region"]
 
 TRUSTED_VM = 0.5  # a solution below this may be on the wrong branch
 COLLAPSED_VM = 0.05  # V = 0 solves the equations of a bus without load, but is no grid state
@@ -70,21 +76,52 @@ class PowerFlow:
         return Limits.normal(self.network).violations(self.monitored)
 
 
-def solve_power_flow(network: Network, point: OperatingPoint, *, q_limits: bool) -> PowerFlow:
-    """Solve from the point's own voltages, or from a cold start if those lead astray."""
+def solve_power_flow(
+    network: Network, point: OperatingPoint, *, q_limits: bool, method: Method = "newton"
+) -> PowerFlow:
+    """From the point's own voltages, then from a cold start, then by the trust region."""
+    topology, y = _prepared(network, point)
+    solve = solve_from if method == "newton" else solve_closest
+
+    def from_cold(solve: Callable[..., PowerFlow]) -> PowerFlow:
+        return solve(topology, flat_start(topology, point), y, q_limits=q_limits)
+
+    try:
+        flow = solve(topology, point, y, q_limits=q_limits)
+    except NoSolutionError:
+        if method == "newton":
+            with suppress(NoSolutionError):
+                return from_cold(solve_from)
+        return from_cold(solve_closest)
+    if _is_far_fetched(flow):
+        with suppress(NoSolutionError):
+            return min(flow, from_cold(solve), key=lambda one: abs(one.flows.sum(axis=0)).sum())
+    return flow
+
+
+def solve_with_free_voltages(
+    network: Network, point: OperatingPoint, *, q_limits: bool
+) -> PowerFlow:
+    """Any set-points at which every voltage is in its band, and every unit in its range."""
+    topology, y = _prepared(network, point)
+    holding = replace(point, gen_vm=topology.setpoints_at(point.vm, point.gen_vm))
+    starts = (replace(holding, gen_vm=np.where(holding.gen_vm > 0, holding.gen_vm, 1)), None)
+    for start in starts:
+        start = start or flat_start(topology, point)
+        newton, control = set_up(topology, start, y, q_limits=q_limits)
+        with np.errstate(all="ignore"):
+            if (balances := Balances(newton, control)).free_voltages(network.buses):
+                held = topology.setpoints_at(abs(newton.voltage()[:, 0]), point.gen_vm)
+                return _solved(topology, replace(start, gen_vm=held), y, newton)
+    what = "no voltages inside their bands were found that balance the power"
+    raise diverged(network, newton.voltage()[:, 0], balances.shortfalls(), what)
+
+
+def _prepared(network: Network, point: OperatingPoint) -> tuple[Topology, Admittances]:
     topology = find_topology(network, point)
     if not topology.energised.any():
         raise NoSolutionError("no part of the grid has a running generator that can supply it")
-    y = branch_admittances(network.branches, point.tap_ratio, topology.in_service)
-    try:
-        flow = solve_from(topology, point, y, q_limits=q_limits)
-    except NoSolutionError:
-        return solve_from(topology, flat_start(topology, point), y, q_limits=q_limits)
-    if _is_far_fetched(flow):
-        with suppress(NoSolutionError):
-            cold = solve_from(topology, flat_start(topology, point), y, q_limits=q_limits)
-            return min(flow, cold, key=lambda solved: abs(solved.flows.sum(axis=0)).sum())
-    return flow
+    return topology, branch_admittances(network.branches, point.tap_ratio, topology.in_service)
 
 
 def _is_far_fetched(flow: PowerFlow) -> bool:
@@ -98,6 +135,7 @@ def _is_far_fetched(flow: PowerFlow) -> bool:
 def solve_from(
     topology: Topology, start: OperatingPoint, y: Admittances, *, q_limits: bool
 ) -> PowerFlow:
+    """By Newton's method alone."""
     newton, control = set_up(topology, start, y, q_limits=q_limits)
     with np.errstate(all="ignore"):
         converged = control.solve(newton, np.ones(1, bool))[0]
@@ -105,13 +143,35 @@ def solve_from(
             newton, control = set_up(topology, start, y, q_limits=q_limits)
             control.creep(newton)
             converged = control.solve(newton, np.ones(1, bool))[0]
-    voltage = newton.voltage()[:, 0]
-    if not converged or abs(voltage[topology.energised]).min() < COLLAPSED_VM:
-        worst = topology.network.bus_label(newton.worst_bus())
-        raise NoSolutionError(
-            f"the power flow diverged after {newton.steps} iterations, "
-            f"with its largest mismatch at bus {worst}"
+    if not converged or abs(newton.voltage()[topology.energised]).min() < COLLAPSED_VM:
+        raise DivergedError(f"the power flow diverged after {newton.steps} iterations")
+    return _solved(topology, start, y, newton)
+
+
+def solve_closest(
+    topology: Topology, start: OperatingPoint, y: Admittances, *, q_limits: bool
+) -> PowerFlow:
+    """By the trust region. Without a solution, its error says where the grid falls short."""
+    newton, control = set_up(topology, start, y, q_limits=q_limits)
+    with np.errstate(all="ignore"):
+        converged = (balances := Balances(newton, control)).hold_setpoints()
+    voltage, what = (
+        newton.voltage()[:, 0],
+        f"the power flow diverged after {newton.steps} iterations",
+    )
+    if not converged:
+        raise diverged(topology.network, voltage, balances.shortfalls(), what)
+    if _is_far_fetched(flow := _solved(topology, start, y, newton)):
+        lowest = np.where(topology.energised, flow.point.vm, np.inf).argmin()
+        raise DivergedError(
+            f"{what}: the only solution found is a collapsed one, with "
+            f"{flow.point.vm[lowest]:.2f} pu at bus {topology.network.bus_label(int(lowest))}"
         )
+    return flow
+
+
+def _solved(topology: Topology, start: OperatingPoint, y: Admittances, newton: Newton) -> PowerFlow:
+    voltage = newton.voltage()[:, 0]
     # Measured from the start, so that angles past 180° do not wrap.
     va = (start.va + np.angle(voltage * np.exp(-1j * start.va))) * topology.energised
     flow = PowerFlow(topology, replace(start, vm=abs(voltage), va=va), y, newton.steps)

@@ -12,8 +12,8 @@ from opsbus.analysis.opf.balance import power_balance
 from opsbus.analysis.opf.constraints import angle_limits, branch_ratings, rated_ends
 from opsbus.analysis.opf.model import Model, cold_start
 from opsbus.analysis.opf.objectives import cost_of, fuel_cost
-from opsbus.analysis.opf.problems import ANY_VOLTAGE
 from opsbus.analysis.opf.solve import solve_opf
+from opsbus.analysis.powerflow.feasibility import ANY_VOLTAGE
 from opsbus.analysis.powerflow.solve import PowerFlow
 from opsbus.analysis.redispatch.outage_limits import outage_limits
 from opsbus.analysis.redispatch.sensitivities import Adjoint, Cut
