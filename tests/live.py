@@ -14,6 +14,11 @@ import msgpack
 import nats
 import psutil
 from prometheus_client.parser import text_string_to_metric_families
+from pypower.idx_brch import BR_STATUS
+from pypower.idx_bus import PD, QD, VA, VM
+
+import grids
+import oracle
 
 PATIENCE_S = 120  # the first run compiles
 
@@ -170,3 +175,21 @@ def is_gone(process):
         return process.status() == psutil.STATUS_ZOMBIE
     except psutil.NoSuchProcess:
         return True
+
+
+def true_case(*open_branches, path=grids.DEMO):
+    case = oracle.load(path)
+    case["branch"][[k - 1 for k in open_branches], BR_STATUS] = 0
+    return case
+
+
+def state_of(case):
+    bus = oracle.power_flow(case, q_limits=True)["bus"]
+    return {
+        "bus": bus[:, 0].astype(int).tolist(),
+        "vm_pu": bus[:, VM].tolist(),
+        "va_deg": bus[:, VA].tolist(),
+        "load_p_mw": bus[:, PD].tolist(),
+        "load_q_mvar": bus[:, QD].tolist(),
+        "open_branches": [k + 1 for k, on in enumerate(case["branch"][:, BR_STATUS]) if not on],
+    }

@@ -98,8 +98,8 @@ def test_no_answer_shows_no_values_and_writes_no_case(tmp_path, study):
     )
     writing = ["--write-case", tmp_path / "out.m"] if study in ("opf", "redispatch") else []
     done = run(study, path, "--json", *writing)
-    report = json.loads(done.stdout)
-    assert (done.returncode, report["converged"], set(report)) == (
+    report, explaining = json.loads(done.stdout), {"short_buses", "closest_point", "conflicts"}
+    assert (done.returncode, report["converged"], set(report) - explaining) == (
         1,
         False,
         {"converged", "solve_s", "reason"},

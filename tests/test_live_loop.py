@@ -7,34 +7,15 @@ import jsonschema
 import msgpack
 import pytest
 import pytest_asyncio
-from pypower.idx_brch import BR_STATUS
-from pypower.idx_bus import PD, QD, VA, VM
+from pypower.idx_bus import PD, QD, VM
 from pypower.idx_gen import PG
 
 import grids
 import oracle
-from live import eventually, hosted
+from live import eventually, hosted, state_of, true_case
 
 pytestmark = pytest.mark.asyncio(loop_scope="module")
 LINE_2_6 = 6
-
-
-def true_case(*open_branches):
-    case = oracle.load(grids.DEMO)
-    case["branch"][[k - 1 for k in open_branches], BR_STATUS] = 0
-    return case
-
-
-def state_of(case):
-    bus = oracle.power_flow(case, q_limits=True)["bus"]
-    return {
-        "bus": bus[:, 0].astype(int).tolist(),
-        "vm_pu": bus[:, VM].tolist(),
-        "va_deg": bus[:, VA].tolist(),
-        "load_p_mw": bus[:, PD].tolist(),
-        "load_q_mvar": bus[:, QD].tolist(),
-        "open_branches": [k + 1 for k, on in enumerate(case["branch"][:, BR_STATUS]) if not on],
-    }
 
 
 @pytest_asyncio.fixture(scope="module", loop_scope="module")

@@ -13,6 +13,7 @@ from grids import PV, SLACK, bus, gen, line, price
 from opsbus.analysis.opf.model import Model
 from opsbus.analysis.opf.problems import AIMS
 from opsbus.analysis.redispatch.outage_limits import _Magnitudes
+from opsbus.grid.devices import SwitchedShunt, TapChanger
 from opsbus.grid.topology import find_topology
 from opsbus.numerics.problem import Constraint
 from opsbus.numerics.stacking import Stacked
@@ -39,10 +40,19 @@ def test_published_optima(data, name):
     assert not report.violations
 
 
-def test_derivatives_equal_finite_differences(tmp_path):
+@pytest.mark.parametrize("aim", AIMS)
+def test_derivatives_equal_finite_differences(tmp_path, aim):
     network = opsbus.read_case(grids.awkward(tmp_path))
+    varying = {name: np.linspace(0.01, 0.05, 7) for name in ("current_p", "admittance_q")}
+    network = replace(
+        network,
+        buses=replace(network.buses, **varying),
+        tap_changers=tuple(TapChanger(k, 2, 0.9, 1.1, 0.9, 1.1, 0.01) for k in (1, 5)),
+        switched_shunts=(SwitchedShunt(2, 2, 0.9, 1.1, 0, 0.3, 0.12, ()),),
+    )
     model = Model.within_limits(find_topology(network, network.point), network.point)
-    problem = AIMS["cost"].problem(model)
+    model = AIMS[aim].prepare(model.with_controls())
+    problem = AIMS[aim].problem(model)
     magnitudes = Constraint("of pairs of outputs", _Magnitudes(model.p), high=1.0)
     stacked = Stacked(replace(problem, constraints=[*problem.constraints, magnitudes]))
     random = np.random.default_rng(0)

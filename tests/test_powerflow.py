@@ -78,7 +78,7 @@ def test_two_buses_reach_the_upper_root_right_up_to_the_nose(tmp_path, p_mw):
 
 
 def test_past_the_nose_there_is_no_answer(tmp_path):
-    with pytest.raises(opsbus.NoSolutionError, match=r"diverged.*bus 2"):
+    with pytest.raises(opsbus.NoSolutionError, match=r"diverged.*bus\.2 is 0\.500 MW short"):
         opsbus.power_flow(two_buses(tmp_path, 501))
 
 

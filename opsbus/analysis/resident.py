@@ -1,6 +1,13 @@
 """The networks that this process holds, so that a job names its model and does not carry it."""
 
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Executor
+from functools import partial
+from typing import Any, TypeVar
+
 from opsbus.grid.network import Network
+
+Answer = TypeVar("Answer")
 
 _networks: dict[str, Network] = {}
 
@@ -11,3 +18,19 @@ def hold(network: Network) -> None:
 
 def held(model: str) -> Network:
     return _networks[model]
+
+
+def spread(
+    executor: Executor | None,
+    network: Network,
+    job: Callable[..., Answer],
+    *arguments: Iterable[Any],
+) -> Iterator[Answer]:
+    """Map a function of the network, here or over workers that hold it."""
+    if executor is None:
+        return map(partial(job, network), *arguments)
+    return executor.map(partial(_with_held, job, network.id), *arguments)
+
+
+def _with_held(job: Callable[..., Answer], model: str, *arguments: Any) -> Answer:
+    return job(held(model), *arguments)

@@ -5,7 +5,9 @@ from opsbus.api.checking import check
 from opsbus.api.dynamics import stability
 from opsbus.api.optimum import opf
 from opsbus.api.output import write_report
+from opsbus.api.pricing import prices
 from opsbus.api.studies import contingencies, estimate, power_flow, redispatch
+from opsbus.api.tap_schedule import taps
 from opsbus.errors import InputError, NoSolutionError
 from opsbus.formats.cases import read_case
 from opsbus.grid.network import Network
@@ -20,9 +22,11 @@ __all__ = [
     "modified",
     "opf",
     "power_flow",
+    "prices",
     "read_case",
     "redispatch",
     "stability",
+    "taps",
     "with_solution",
     "write_case",
     "write_report",

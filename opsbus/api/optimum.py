@@ -8,6 +8,7 @@ from opsbus.analysis.opf.problems import AimName
 from opsbus.analysis.opf.solve import OptimalFlow, solve_opf
 from opsbus.api.cases import Case, network_of
 from opsbus.api.reports import OpfReport, device_rows, grid_fields
+from opsbus.arrays import Floats
 from opsbus.formats.cases import example_file
 from opsbus.formats.tap_table import with_taps
 from opsbus.grid.loads import shedding_between
@@ -38,16 +39,13 @@ def opf(
 def with_free_devices(network: Network, *, controls: bool, taps: str | Path | None) -> Network:
     """Its tap changers and switched shunts are only those that may move."""
     if not controls:
-        shunts = network.shunts(network.point)
-        buses = replace(network.buses, shunt_b=shunts.imag.copy())
-        point = replace(network.point, shunt_change=())
-        network = replace(network, buses=buses, point=point, tap_changers=(), switched_shunts=())
+        network = replace(network.with_fixed_shunts(), tap_changers=())
     return with_taps(network, example_file(taps)) if taps else network
 
 
-def opf_fields(optimum: OptimalFlow) -> dict[str, Any]:
+def opf_fields(optimum: OptimalFlow, *price_parts: Floats) -> dict[str, Any]:
     """Those of an OpfReport, but for its time."""
-    return grid_fields(optimum.flow, optimum.price_p, optimum.price_q) | {
+    return grid_fields(optimum.flow, optimum.price_p, optimum.price_q, *price_parts) | {
         "iterations": optimum.flow.iterations,
         "objective": optimum.objective,
         "devices": device_rows(optimum.flow),

@@ -14,8 +14,20 @@ from opsbus.grid.findings import SwingCurves
 from opsbus.grid.network import Network
 
 _Rows = list[dict[str, Any]]
-_MAIN = "contingencies", "setpoints", "faults", "suspicious", "buses"  # in order of interest
-_KEYS = {"contingencies": "contingency", "faults": "fault"}
+_MAIN = (
+    "contingencies",
+    "setpoints",
+    "faults",
+    "suspicious",
+    "schedule",
+    "buses",
+)  # in order of interest
+_KEYS = {
+    "contingencies": "contingency",
+    "faults": "fault",
+    "corrective": "contingency",
+    "periods": "period",
+}
 _DESCRIBED = "id", "element", "contingency"
 
 

@@ -13,7 +13,9 @@ from opsbus.grid.findings import (
     Cap,
     Contingency,
     CorrectionStep,
+    CorrectivePlan,
     FaultOutcome,
+    Payment,
     Shedding,
     SwingCurves,
     Uncovered,
@@ -37,6 +39,14 @@ class BusRow(Struct):
 class PricedBusRow(BusRow):
     price_p: float
     price_q: float
+
+
+class SplitBusRow(PricedBusRow):
+    """The three parts add up to `price_p`."""
+
+    price_energy: float
+    price_losses: float
+    price_congestion: float
 
 
 class GeneratorRow(Struct):
@@ -99,6 +109,37 @@ class OpfReport(GridReport[PricedBusRow], kw_only=True):
     devices: list[DeviceRow] = []
 
 
+class Variant(Struct):
+    """The same market with one thing changed. Without an answer, it has only a reason."""
+
+    name: str
+    converged: bool
+    reason: str = ""
+    cost_p: float | None = None
+    cost_q: float | None = None
+    cost_compensators: float | None = None
+    losses_mw: float | None = None
+    mean_price_p: float | None = None
+    mean_price_q: float | None = None
+    worth: float | None = None  # of a new compensator, in $/h
+    q_mvar: float | None = None  # and what it would give
+
+
+class PricesReport(GridReport[SplitBusRow], kw_only=True):
+    iterations: int
+    objective: float
+    load_scale: float = 1.0
+    devices: list[DeviceRow]
+    reactive_cost: str
+    cost_p: float
+    cost_q: float
+    cost_compensators: float
+    mean_price_p: float
+    mean_price_q: float
+    settlement: list[Payment]
+    variants: list[Variant] = []
+
+
 class EstimateReport(GridReport[BusRow], kw_only=True):
     iterations: int
     measurements: int
@@ -114,6 +155,7 @@ class ContingencyReport(Report, kw_only=True):
     insecure: int
     violations: list[Violation]  # before any outage
     contingencies: list[Contingency]
+    corrective: list[CorrectivePlan] = []  # in the same order
 
 
 class RedispatchReport(GridReport[BusRow], kw_only=True):
@@ -162,7 +204,7 @@ def grid_fields(flow: PowerFlow, *prices: Floats, controls: bool = False) -> dic
     network, point, topology, base = flow.network, flow.point, flow.topology, flow.network.base_mva
     ids, branches, flows = network.buses.id, network.branches, flow.flows * base
     rating = np.where(branches.rate_a > 0, branches.rate_a, np.inf)
-    bus_row = PricedBusRow if prices else BusRow
+    bus_row = {0: BusRow, 2: PricedBusRow, 5: SplitBusRow}[len(prices)]
     return {
         "notices": notices(flow, controls=controls),
         "losses_mw": flow.losses_mw,
@@ -197,11 +239,9 @@ def grid_fields(flow: PowerFlow, *prices: Floats, controls: bool = False) -> dic
 
 def device_rows(flow: PowerFlow) -> list[DeviceRow]:
     network, devices = flow.network, Regulators(flow.network)
-    names = [f"branch.{tap.branch + 1}" for tap in network.tap_changers]
-    names += [f"bus.{network.buses.id[shunt.bus]}" for shunt in network.switched_shunts]
     unit = np.where(devices.is_tap, 1, network.base_mva)
     positions = (devices.positions(point) * unit for point in (network.point, flow.point))
-    return _rows(DeviceRow, np.array(names), network.buses.id[devices.watched], *positions)
+    return _rows(DeviceRow, np.array(devices.names), network.buses.id[devices.watched], *positions)
 
 
 def _texts(texts: tuple[str, ...], count: int) -> Any:

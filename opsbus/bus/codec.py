@@ -6,7 +6,7 @@ from typing import TypeVar
 
 import msgspec
 
-from opsbus.bus.inputs import Telemetry
+from opsbus.bus.inputs import Forecast, Telemetry
 from opsbus.errors import InputError
 
 Message = TypeVar("Message", bound=msgspec.Struct)
@@ -50,6 +50,8 @@ def _check_finite(message: msgspec.Struct) -> None:
         if isinstance(message, Telemetry) and isinstance(value, list):
             continue
         numbers = value if isinstance(value, list) else [value] if isinstance(value, float) else []
+        if isinstance(message, Forecast) and name == "p_mw":  # nested, and checked where it is used
+            continue
         if not all(map(math.isfinite, numbers)):
             place = next(k for k, number in enumerate(numbers) if not math.isfinite(number))
             where = f"{name}[{place}]" if isinstance(value, list) else name

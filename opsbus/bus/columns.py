@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from opsbus.analysis.opf.solve import OptimalFlow
 from opsbus.analysis.powerflow.solve import PowerFlow
 from opsbus.arrays import Bools, replaced
 from opsbus.bus.outputs import MOST_LISTED, PowerFlowResult, Switching
@@ -34,6 +35,20 @@ def power_flow_columns(flow: PowerFlow) -> dict[str, Any]:
         **grid_columns(flow),
         **_loads_and_switching(flow.network, flow.point, retapped),
         "shunt_change_mvar": changes,
+    }
+
+
+def optimum_columns(optimum: OptimalFlow, present: OperatingPoint) -> dict[str, Any]:
+    """The fields of an OpfResult that any aim has."""
+    best, base = optimum.flow.point, optimum.flow.network.base_mva
+    moved = best.tap_ratio != present.tap_ratio
+    return grid_columns(optimum.flow) | {
+        "objective": optimum.objective,
+        "tap_branch": _ids(moved),
+        "tap_ratio": best.tap_ratio[moved].tolist(),
+        "shunt_change_mvar": [change * base for change in best.shunt_change],
+        "price_p": optimum.price_p.tolist(),
+        "price_q": optimum.price_q.tolist(),
     }
 
 

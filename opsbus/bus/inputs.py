@@ -60,6 +60,17 @@ class Telemetry(Input, kw_only=True):
     valid: list[bool | int] | None = None
 
 
+class Forecast(Input, kw_only=True):
+    """The demand ahead, for the tap schedule. Loads keep their shares and their power factors."""
+
+    times: Annotated[list[float], Meta(min_length=1, max_length=2500)]
+    p_mw: Annotated[
+        list[float | list[float]], Meta(description="By time: the total, or a list by area or bus")
+    ]
+    area: list[Id] | None = None
+    bus: list[Id] | None = None
+
+
 class Command(Struct, kw_only=True):
     """A request about one piece of advice or one alarm."""
 

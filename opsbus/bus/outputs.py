@@ -8,8 +8,12 @@ from opsbus.grid.findings import (
     BadPoint,
     Cap,
     Contingency,
+    CorrectivePlan,
+    DeviceMove,
     FaultOutcome,
+    Payment,
     Shedding,
+    ShortBus,
     Threat,
     Uncovered,
     UnitSetpoint,
@@ -77,6 +81,7 @@ class PowerFlowResult(GridResult, kw_only=True):
     """The grid now: every bus and unit in the model's order. A dead bus has zero voltage."""
 
     unobservable: Annotated[list[int], Meta(description="As marked in the last state")] = []
+    short_buses: Annotated[list[ShortBus], Meta(description="If it diverged: where to look")] = []
     state_error_pu: Annotated[float, Meta(description="From the last state's voltages")] = 0.0
     load_p_mw: list[float] = []
     load_q_mvar: list[float] = []
@@ -100,6 +105,41 @@ class OpfResult(GridResult, kw_only=True):
     shunt_change_mvar: list[float] = []
     price_p: list[float] = []
     price_q: list[float] = []
+
+
+class PricesResult(OpfResult, kw_only=True):
+    """The market's dispatch for the present loads and switching."""
+
+    reactive_cost: str = ""
+    cost_p: float | None = None
+    cost_q: float | None = None
+    cost_compensators: float | None = None
+    price_energy: list[float] = []
+    price_losses: list[float] = []
+    price_congestion: list[float] = []
+    settlement: Annotated[list[Payment], Meta(description="The largest payments")] = []
+
+
+class CorrectiveResult(Result, kw_only=True):
+    """What to do if an outage happens that the standing advice leaves uncovered."""
+
+    advice: Annotated[str | None, Meta(description="Its id; nil once none stands")] = None
+    plans: list[CorrectivePlan] = []
+    pending: Annotated[int, Meta(description="Uncovered outages that have no plan yet")] = 0
+
+
+class TapsResult(Result, kw_only=True):
+    """The day's plan for the taps, from the state now and the forecast."""
+
+    moves: Annotated[
+        list[DeviceMove], Meta(description="Due now; no outage is worse for them")
+    ] = []
+    withheld: Annotated[list[DeviceMove], Meta(description="Due now, but not cleared")] = []
+    schedule: list[DeviceMove] = []
+    times: Annotated[list[float], Meta(description="Of the periods that have a solution")] = []
+    deviation_pu: list[float] = []
+    deviation_before_pu: list[float] = []
+    unsolved_times: list[float] = []
 
 
 class ContingencyResult(Result, kw_only=True):

@@ -13,13 +13,20 @@ MEASUREMENTS: dict[str, type[inputs.Input]] = {
     "state": inputs.State,
     "telemetry": inputs.Telemetry,
 }
-INPUTS: dict[str, type[Struct]] = {**MEASUREMENTS, "command": inputs.Command}
+INPUTS: dict[str, type[Struct]] = {
+    **MEASUREMENTS,
+    "forecast": inputs.Forecast,
+    "command": inputs.Command,
+}
 OUTPUTS: dict[str, type[outputs.Output]] = {
     "estimate": outputs.EstimateResult,
     "powerflow": outputs.PowerFlowResult,
     "contingency": outputs.ContingencyResult,
     "stability": outputs.StabilityResult,
     "opf": outputs.OpfResult,
+    "prices": outputs.PricesResult,
+    "corrective": outputs.CorrectiveResult,
+    "taps": outputs.TapsResult,
     "alarm": outputs.Alarm,
     "setpoint": outputs.Setpoint,
     "status": outputs.Status,
@@ -35,6 +42,9 @@ LATEST = (
     "contingency",
     "stability",
     "opf",
+    "prices",
+    "corrective",
+    "taps",
     "status",
     "rejected",
 )  # the last one is kept

@@ -19,12 +19,15 @@ from opsbus.cli import (
     opf,
     pf,
     points,
+    prices,
     record,
     redispatch,
     replay,
     run,
     simulate,
     stability,
+    studies,
+    taps,
     up,
     watch,
 )
@@ -53,8 +56,11 @@ for panel, commands in {
         estimate.estimate,
         n1.n1,
         opf.opf,
+        prices.prices,
         stability.stability,
         redispatch.redispatch,
+        taps.taps,
+        studies.studies,
     ),
 }.items():
     for command in commands:

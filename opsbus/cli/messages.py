@@ -10,20 +10,22 @@ from opsbus.bus.connection import Bus
 from opsbus.bus.outputs import (
     Alarm,
     ContingencyResult,
+    CorrectiveResult,
     EstimateResult,
     GridResult,
     OpfResult,
     Output,
+    PricesResult,
     Rejected,
     Result,
     Setpoint,
     StabilityResult,
     Status,
+    TapsResult,
 )
 from opsbus.bus.topics import TOPIC_OF
 from opsbus.cli.study import seconds
 from opsbus.cli.terminal import counted, number, plain, say
-from opsbus.grid.findings import UnitSetpoint
 from opsbus.grid.network import Network
 
 LISTED = 8  # lines under one message
@@ -152,6 +154,18 @@ class Printer:
                     return _Words(label, f"the machines would ride through all {faults}", "green")
                 failed = f"; {message.failed:,} could not be simulated" * bool(message.failed)
                 return _Words(label, f"{message.unstable:,} unstable of {faults}{failed}", "yellow")
+            case CorrectiveResult():
+                pending = f", and {message.pending:,} to come" * bool(message.pending)
+                plans = (f"{self.describe(p.id)}: {p.in_words(str)}" for p in message.plans)
+                return _Words(label, counted(len(message.plans), "plan") + pending, "cyan", plans)
+            case TapsResult():
+                moves = [f"{self.describe(m.element)}: to {m.after:.5g}" for m in message.moves]
+                text = f"{counted(len(moves), 'move')} now, {len(message.withheld):,} withheld"
+                return _Words(label, f"{text}, {len(message.schedule):,} in the day", "cyan", moves)
+            case PricesResult():
+                cost, prices = f"{message.objective:,.2f} $/h", message.price_p
+                spread = f"{min(filter(None, prices), default=0):.2f} to {max(prices):.2f} $/MWh"
+                return _Words(label, f"{cost}, {spread} ({seconds(message.solve_s)})")
             case GridResult():
                 cost = ""
                 if isinstance(message, OpfResult):
@@ -209,7 +223,8 @@ class Printer:
             if advice.setpoints
             else "no move helps"
         )
-        moves = list(map(self._move, sorted(advice.setpoints, key=lambda u: -abs(u.delta_mw))))
+        units = sorted(advice.setpoints, key=lambda unit: -abs(unit.delta_mw))
+        moves = [unit.in_words(self.describe) for unit in units]
         if advice.shedding:
             action += f", and as a last resort shed {sum(c.p_mw for c in advice.shedding):,.1f} MW"
             moves += [
@@ -218,14 +233,3 @@ class Printer:
         return _Words(
             "advice", f"{advice.id}: {action}; verified: {verdict}{cost}", "bold cyan", moves
         )
-
-    def _move(self, unit: UnitSetpoint) -> str:
-        changes = (
-            [f"{number(unit.delta_mw, 1, '+')} MW, to {unit.p_mw:.1f} MW"]
-            if abs(unit.delta_mw) >= 0.01
-            else []
-        )
-        changes += (
-            [f"{unit.delta_vm_pu:+.4f} pu, to {unit.vm_pu:.4f} pu"] if unit.delta_vm_pu else []
-        )
-        return f"{self.describe(f'gen.{unit.id}')}: {'; '.join(changes)}"

@@ -1,6 +1,7 @@
-from typing import TYPE_CHECKING
+from collections import Counter
+from typing import TYPE_CHECKING, Annotated, Literal
 
-from rich.progress import Progress
+from typer import Option
 
 import opsbus
 from opsbus.cli.options import (
@@ -9,6 +10,7 @@ from opsbus.cli.options import (
     BandWidening,
     Case,
     Controls,
+    Method,
     NoQLimits,
     Outages,
     Output,
@@ -16,8 +18,8 @@ from opsbus.cli.options import (
     Workers,
 )
 from opsbus.cli.study import answer, default_workers, first, print_json, seconds, show_violations
-from opsbus.cli.terminal import counted, err, number, plain, say, table
-from opsbus.grid.findings import Contingency
+from opsbus.cli.terminal import counted, number, plain, progress_bar, say, table
+from opsbus.grid.findings import Contingency, CorrectivePlan
 
 if TYPE_CHECKING:
     from opsbus.api.reports import ContingencyReport
@@ -32,6 +34,13 @@ def n1(
     no_q_limits: NoQLimits = False,
     controls: Controls = False,
     band_widening_pu: BandWidening = 0.0,
+    corrective: Annotated[
+        bool, Option("--corrective", help="Give each outage its own OPF: what to do if it happens.")
+    ] = False,
+    objective: Annotated[
+        Literal["moves", "cost", "losses", "voltage"], Option(help="What each of those minimises.")
+    ] = "moves",
+    method: Method = "interior-point",
     workers: Workers = None,
     supplement: Supplement = None,
     output: Output = None,
@@ -42,8 +51,7 @@ def n1(
     network = opsbus.read_case(case, supplement or ())
 
     def solve() -> "ContingencyReport":
-        with Progress(console=err, transient=True, disable=not err.is_terminal) as bar:
-            task = bar.add_task("outages", total=None)
+        with progress_bar("outages") as progress:
             return opsbus.contingencies(
                 network,
                 outages,
@@ -51,7 +59,10 @@ def n1(
                 controls=controls,
                 band_widening_pu=band_widening_pu,
                 workers=workers or default_workers(network),
-                progress=lambda done, total: bar.update(task, completed=done, total=total),
+                progress=progress,
+                corrective=corrective,
+                objective=objective,
+                method=method,
             )
 
     report = answer(network, solve, output, as_json=as_json)
@@ -59,6 +70,8 @@ def n1(
         print_json(report)
     else:
         _show(network, report, every=every)
+        if corrective:
+            _show_plans(network, report.corrective, objective, every=every)
 
 
 def _show(network: "Network", report: "ContingencyReport", *, every: bool) -> None:
@@ -98,6 +111,30 @@ def _show(network: "Network", report: "ContingencyReport", *, every: bool) -> No
                 "yellow",
             )
         )
+
+
+def _show_plans(
+    network: "Network", plans: list[CorrectivePlan], objective: str, *, every: bool
+) -> None:
+    needed = [p for p in plans if every or p.setpoints or p.shedding or not p.solved]
+    shown, left_out = first(needed, every=every)
+    rows = [
+        (
+            network.describe(plan.id),
+            plan.outcome.replace("_", " "),
+            number(plan.objective, 6 if objective == "voltage" else 2),
+            plain(plan.in_words(str), "red" * (bool(plan.shedding) or not plan.solved)),
+        )
+        for plan in shown
+    ]
+    unit = {"moves": "MW moved", "cost": "$/h", "losses": "MW lost", "voltage": "Σ(V - 1)²"}
+    table("Corrective plans", ["outage", "outcome", f">{unit[objective]}", "plan"], rows, left_out)
+    counts = Counter(plan.outcome for plan in plans)
+    say(
+        f"\nOptimal: {counts['optimal']:,}. Islanded: {counts['islanded']:,}, of which "
+        f"{sum(p.solved for p in plans) - counts['optimal']:,} have a plan for the main part. "
+        f"Diverged: {counts['diverged']:,}. OPF not converged: {counts['not_converged']:,}."
+    )
 
 
 def _effect(outage: Contingency) -> str:

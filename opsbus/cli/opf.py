@@ -3,7 +3,7 @@ from typing import TYPE_CHECKING, Annotated, Literal
 from typer import Option
 
 import opsbus
-from opsbus.cli.options import AllRows, AsJson, Case, Output, Supplement, Taps, WriteCase
+from opsbus.cli.options import AllRows, AsJson, Case, Method, Output, Supplement, Taps, WriteCase
 from opsbus.cli.study import (
     answer,
     effort,
@@ -26,9 +26,7 @@ def opf(
         Literal["cost", "losses", "shedding", "loadability", "collapse", "voltage"],
         Option(help="Least cost, losses, shedding or voltage deviation; or most load."),
     ] = "cost",
-    method: Annotated[
-        Literal["interior-point", "reduced-gradient", "sqp"], Option(help="The method.")
-    ] = "interior-point",
+    method: Method = "interior-point",
     controls: Annotated[
         bool, Option("--controls", help="Optimise the case's taps and switched shunts too.")
     ] = False,

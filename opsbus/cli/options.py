@@ -4,7 +4,7 @@ import glob
 import os
 import sys
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Literal
 
 from typer import Argument, Option
 
@@ -12,7 +12,7 @@ from opsbus.errors import InputError
 
 CASE_HELP = (
     "A MATPOWER, PSS/E RAW, ANAREDE PWF or IEEE CDF file, "
-    "or an example: demo30, wscc9, ieee30_market or brazil107."
+    "or an example: demo30, wscc9, ieee30_market, brazil107 or brazil107_losses."
 )
 OUTAGES_HELP = "all, branches, meshed, generators, or a file that lists them."
 
@@ -35,6 +35,12 @@ def _writable_case(path: Path | None) -> Path | None:
     return path
 
 
+def _writable_plot(path: Path | None) -> Path | None:
+    if path and (path.suffix.lower() not in (".html", ".htm") or not path.parent.is_dir()):
+        raise InputError(f"cannot write {path}: it must end in .html, in a folder that exists")
+    return path
+
+
 def _refuse_an_input(output: Path) -> None:
     """A file that the command line names twice is an input too. So may a further CSV table be."""
     named = [os.path.realpath(word.rpartition("=")[2]) for word in sys.argv[1:]]
@@ -43,6 +49,15 @@ def _refuse_an_input(output: Path) -> None:
     for path in [target, *(beside if target.suffix.lower() == ".csv" else ())]:
         if named.count(str(path)) > (path == target):
             raise InputError(f"writing {output} could replace the input {path.name}; rename it")
+
+
+def listed_numbers(texts: list[str] | None, flag: str) -> list[float]:
+    """From an option that can be repeated, and can hold several."""
+    words = " ".join(texts or ()).replace(",", " ").split()
+    try:
+        return list(map(float, words))
+    except ValueError:
+        raise InputError(f"{flag} takes numbers such as 0.9,1, not {','.join(words)!r}") from None
 
 
 Case = Annotated[str, Argument(metavar="CASE", help=CASE_HELP, show_default=False)]
@@ -68,8 +83,20 @@ Output = Annotated[
         help="Also write the results as tables: FILE.xlsx or FILE.csv.",
     ),
 ]
+Plot = Annotated[
+    Path | None, Option(metavar="FILE.html", callback=_writable_plot, help="Also draw the results.")
+]
 Taps = Annotated[
     str | None, Option(metavar="FILE", help="A table of the taps that may move, with their ranges.")
+]
+Method = Annotated[
+    Literal["interior-point", "reduced-gradient", "sqp"], Option(help="The OPF's method.")
+]
+Capability = Annotated[
+    str | None, Option(metavar="FILE", help="A table of the units' capability curves.")
+]
+Compensators = Annotated[
+    str | None, Option(metavar="FILE", help="A table of reactive compensators, with their costs.")
 ]
 Outages = Annotated[str, Option(metavar="LIST", help=OUTAGES_HELP)]
 BandWidening = Annotated[float, Option(metavar="PU", help="Widen the voltage bands after outages.")]

@@ -17,7 +17,15 @@ from opsbus.cli.terminal import say
 
 def pf(
     case: Case,
-    method: Annotated[Literal["newton"], Option(help="The method.")] = "newton",
+    method: Annotated[
+        Literal["newton", "trust-region"] | None, Option(help="The method.", show_default="newton")
+    ] = None,
+    free_voltages: Annotated[
+        bool, Option("--free-voltages", help="Find any set-points that keep every voltage in band.")
+    ] = False,
+    flat_start: Annotated[
+        bool, Option("--flat-start", help="Start from 1 pu, not from the file's voltages.")
+    ] = False,
     no_q_limits: NoQLimits = False,
     controls: Controls = False,
     supplement: Supplement = None,
@@ -29,7 +37,14 @@ def pf(
     network = opsbus.read_case(case, supplement or ())
     report = answer(
         network,
-        lambda: opsbus.power_flow(network, q_limits=not no_q_limits, controls=controls),
+        lambda: opsbus.power_flow(
+            network,
+            q_limits=not no_q_limits,
+            controls=controls,
+            method=method,
+            free_voltages=free_voltages,
+            flat_start=flat_start,
+        ),
         output,
         as_json=as_json,
     )

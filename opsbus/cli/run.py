@@ -3,6 +3,8 @@ from typing import Annotated
 from typer import Argument, Option
 
 from opsbus.cli.options import (
+    Capability,
+    Compensators,
     Config,
     Dynamics,
     Faults,
@@ -13,6 +15,7 @@ from opsbus.cli.options import (
     PointsFile,
     Simplify,
     Supplement,
+    Taps,
     Workers,
 )
 from opsbus.errors import InputError
@@ -21,7 +24,7 @@ from opsbus.errors import InputError
 def run(
     services: Annotated[
         list[str],
-        Argument(help="Of estimator, powerflow, contingency, stability, opf, redispatch, alarms."),
+        Argument(help="Such as estimator, powerflow, contingency, redispatch, alarms."),
     ],
     nats: Nats = None,
     grid: Grid = None,
@@ -34,6 +37,9 @@ def run(
     faults: Faults = None,
     simplify: Simplify = False,
     points: PointsFile = None,
+    capability: Capability = None,
+    compensators: Compensators = None,
+    taps: Taps = None,
     workers: Workers = None,
     supplement: Supplement = None,
     config: Config = None,
@@ -53,6 +59,9 @@ def run(
         faults=faults,
         simplify=simplify or None,
         points=points,
+        capability=capability,
+        compensators=compensators,
+        taps=taps,
         workers=workers,
     )
     if not settings.nats:

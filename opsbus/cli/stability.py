@@ -1,8 +1,6 @@
 import re
-from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
-from rich.progress import Progress
 from typer import Option
 
 import opsbus
@@ -18,12 +16,13 @@ from opsbus.cli.options import (
     LikeAndes,
     NoQLimits,
     Output,
+    Plot,
     Simplify,
     Supplement,
     Workers,
 )
 from opsbus.cli.study import answer, first, print_json, seconds
-from opsbus.cli.terminal import complain, counted, err, number, plain, say, table
+from opsbus.cli.terminal import complain, counted, number, plain, progress_bar, say, table
 from opsbus.errors import InputError
 
 if TYPE_CHECKING:
@@ -41,9 +40,7 @@ def stability(
     faults: Faults = None,
     cct: Annotated[bool, Option("--cct", help="Find each fault's critical clearing time.")] = False,
     fc: CorrectionFactors = None,
-    plot: Annotated[
-        Path | None, Option(metavar="FILE.html", help="Draw the worst faults' swing curves.")
-    ] = None,
+    plot: Plot = None,
     curves: Annotated[
         int, Option(min=0, metavar="N", help="Put the worst N faults' curves in JSON and tables.")
     ] = 0,
@@ -62,13 +59,10 @@ def stability(
     from opsbus.formats.swing_plot import write_swing_plot
     from opsbus.runtime.pool import workers_for
 
-    if plot and (plot.suffix.lower() not in (".html", ".htm") or not plot.parent.is_dir()):
-        raise InputError(f"cannot write {plot}: it must end in .html, in a folder that exists")
     network = opsbus.read_case(case, supplement or ())
 
     def solve() -> "StabilityReport":
-        with Progress(console=err, transient=True, disable=not err.is_terminal) as bar:
-            task = bar.add_task("faults", total=None)
+        with progress_bar("faults") as progress:
             report = opsbus.stability(
                 network,
                 dynamics,
@@ -83,7 +77,7 @@ def stability(
                 q_limits=not no_q_limits,
                 workers=workers
                 or (workers_for(network) if len(network.buses) > POOL_PAYS_FROM else 1),
-                progress=lambda done, total: bar.update(task, completed=done, total=total),
+                progress=progress,
             )
         if plot:
             outcomes = {outcome.id: outcome for outcome in report.faults}

@@ -19,6 +19,13 @@ if TYPE_CHECKING:
 Answer = TypeVar("Answer", bound="Report")
 Row = TypeVar("Row")
 
+PRICES = {
+    "price_p": ">$/MWh",
+    "price_energy": ">= energy",
+    "price_losses": ">+ losses",
+    "price_congestion": ">+ congestion",
+    "price_q": ">$/Mvarh",
+}
 POOL_PAYS_FROM = 2e7  # buses times branches; below it, starting workers takes longer than they save
 
 
@@ -34,6 +41,7 @@ def answer(
     network: "Network", solve: Callable[[], Answer], output: Path | None, *, as_json: bool
 ) -> Answer:
     """Runs a study and gives its notices. Without an answer, JSON says so, and holds no values."""
+    from opsbus.analysis.powerflow.failure import short_buses
     from opsbus.numerics.compiling import solver_clock
 
     for notice in network.notices:
@@ -47,6 +55,17 @@ def answer(
                 {"converged": False, "solve_s": solver_clock() - started, "reason": str(error)}
                 | error.details
             )
+        else:
+            rows = [
+                (
+                    network.describe(f"bus.{b.bus}"),
+                    number(b.p_mw, 2),
+                    number(b.q_mvar, 2),
+                    number(b.vm_pu, 3),
+                )
+                for b in short_buses(error)
+            ]
+            table("Short of power at the closest point", ["bus", ">MW", ">Mvar", ">at pu"], rows)
         raise
     for notice in report.notices[len(network.notices) :]:
         complain(notice, "warning")
@@ -120,15 +139,12 @@ def show_grid(
             bus.name,
             number(bus.vm_pu, 4) if bus.energised else "dead",
             number(bus.va_deg, 2),
-            *(
-                number(getattr(bus, price, None) if priced else None, 3)
-                for price in ("price_p", "price_q")
-            ),
+            *(number(getattr(bus, price, None) if priced else None, 3) for price in PRICES),
             "not measured" * (bus.id in filled),
         )
         for bus in buses
     ]
-    table(title, [">bus", "name", ">V pu", ">angle °", ">$/MWh", ">$/Mvarh", ""], rows, left_out)
+    table(title, [">bus", "name", ">V pu", ">angle °", *PRICES.values(), ""], rows, left_out)
 
     title, units, left_out = choose(
         "Generators", report.generators, "largest", lambda unit: unit.p_mw

@@ -3,7 +3,9 @@ from typing import Annotated
 from typer import Option
 
 from opsbus.cli.options import (
+    Capability,
     Case,
+    Compensators,
     Config,
     Controls,
     Dynamics,
@@ -17,6 +19,7 @@ from opsbus.cli.options import (
     Port,
     Simplify,
     Supplement,
+    Taps,
     Workers,
 )
 from opsbus.errors import InputError
@@ -38,6 +41,9 @@ def up(
     faults: Faults = None,
     simplify: Simplify = False,
     points: PointsFile = None,
+    capability: Capability = None,
+    compensators: Compensators = None,
+    taps: Taps = None,
     workers: Workers = None,
     supplement: Supplement = None,
     config: Config = None,
@@ -65,6 +71,9 @@ def up(
         faults=faults,
         simplify=simplify or None,
         points=points,
+        capability=capability,
+        compensators=compensators,
+        taps=taps,
         workers=workers,
     )
     run_until_interrupted(serve(settings, None, read_model(case, settings)))

@@ -2,9 +2,11 @@
 
 import hashlib
 from dataclasses import MISSING, field, fields, is_dataclass
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
+
+from opsbus.arrays import Ints
 
 
 def optional(fill: float) -> Any:
@@ -24,6 +26,12 @@ class Columns:
                 object.__setattr__(self, name.name, column)
             if isinstance(column, np.ndarray):
                 column.flags.writeable = False
+
+    def take(self, rows: Ints) -> Self:
+        """A table of these rows' arrays. Its other columns stay whole."""
+        columns = {name.name: getattr(self, name.name) for name in fields(self)}  # type: ignore[arg-type]
+        arrays = {name: a[rows] for name, a in columns.items() if isinstance(a, np.ndarray)}
+        return type(self)(**columns | arrays)
 
 
 def digest(*parts: object) -> str:

@@ -59,6 +59,7 @@ class Contingency(Struct, frozen=True):
     vm_max_pu: float | None
     max_loading_pct: float | None  # on rateA; nil if no branch is rated
     violations: list[Violation]
+    short_buses: list[ShortBus] = []  # if it diverged: worst first
 
     @property
     def caused(self) -> list[Violation]:
@@ -69,7 +70,7 @@ class Contingency(Struct, frozen=True):
     def trouble(self) -> str:
         """In words; empty if the grid survives it."""
         if self.outcome == "diverged":
-            return "the power flow diverges"
+            return "the power flow diverges" + where_short(self.short_buses, str)
         return summary(self.caused) if self.caused else ""
 
     @property
@@ -189,6 +190,64 @@ class UnitSetpoint(Struct, frozen=True):
     delta_mw: float
     delta_vm_pu: float = 0.0
 
+    def in_words(self, describe: Callable[[str], str]) -> str:
+        move = f"{self.delta_mw:+.{1 + (abs(self.delta_mw) < 0.1)}f} MW, to {self.p_mw:.1f} MW"
+        changes = [move] * (abs(self.delta_mw) >= 0.01)
+        if abs(self.delta_vm_pu) >= 5e-5 or not changes:
+            changes.append(f"{self.delta_vm_pu:+.4f} pu, to {self.vm_pu:.4f} pu")
+        return f"{describe(f'gen.{self.id}')}: {', and '.join(changes)}"
+
+
+class CorrectivePlan(Struct, frozen=True):
+    """What to do if one outage happens. Moves are from the state just after it."""
+
+    id: str
+    outcome: Literal["optimal", "islanded", "diverged", "not_converged"]
+    solved: bool  # an `islanded` outage may have a plan for the main part
+    objective: float | None = None
+    setpoints: list[UnitSetpoint] = []
+    shedding: list[Shedding] = []
+    reason: str = ""  # why there is no plan
+    received: float | None = None  # live: when the input that it was made for arrived
+
+    def in_words(self, describe: Callable[[str], str]) -> str:
+        if not self.solved:
+            return f"no plan: {self.reason}"
+        units = sorted(self.setpoints, key=lambda unit: -abs(unit.delta_mw))
+        steps = [unit.in_words(describe) for unit in units[:3]]
+        steps += [f"and {len(units) - 3} more"] * (len(units) > 3)
+        if self.shedding:
+            buses = ", ".join(str(cut.bus) for cut in self.shedding[:5])
+            total = sum(cut.p_mw for cut in self.shedding)
+            more = " and more" * (len(self.shedding) > 5)
+            steps.append(f"as a last resort, shed {total:.1f} MW at bus {buses}{more}")
+        return "; ".join(steps) or "nothing to move"
+
+
+class DeviceMove(Struct, frozen=True):
+    """One operation of a tap changer (in ratios) or a switched shunt (in Mvar at 1 pu)."""
+
+    period: int  # at whose start it is made, from 1
+    time: float
+    element: str  # its branch or its bus
+    before: float
+    after: float
+    steps: int
+
+
+class Payment(Struct, frozen=True):
+    """One party's settlement in $/h. What a load draws, and what it pays, are negative."""
+
+    party: str  # generator, compensator or load
+    element: str
+    bus: int
+    p_mw: float
+    q_mvar: float
+    payment_p: float
+    payment_q: float
+    payment: float
+    cost: float
+
 
 class Uncovered(Struct, frozen=True):
     """An outage that the grid still would not survive, or `base` for the intact grid."""
@@ -203,6 +262,11 @@ class Suspicion(Struct, frozen=True):
 
     text: str
     elements: list[str]
+
+
+def where_short(buses: list[ShortBus], describe: Callable[[str], str]) -> str:
+    """A clause to follow the news that there is no solution."""
+    return f"; at the closest point, {buses[0].in_words(describe)}" if buses else ""
 
 
 def summary(violations: list[Violation]) -> str:

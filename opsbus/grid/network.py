@@ -5,7 +5,7 @@ generator its position plus one.
 """
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import IntEnum
 from functools import cached_property
 
@@ -177,6 +177,12 @@ class Network:
         for shunt, change in zip(self.switched_shunts, point.shunt_change, strict=False):
             shunts[shunt.bus] += 1j * change
         return shunts
+
+    def with_fixed_shunts(self) -> "Network":
+        """The switched shunts stay where the point has them."""
+        buses = replace(self.buses, shunt_b=self.shunts(self.point).imag.copy())
+        point = replace(self.point, shunt_change=())
+        return replace(self, buses=buses, point=point, switched_shunts=())
 
     def at_buses(self, per_generator: Floats | Bools) -> Floats:
         """The sum at each bus of a quantity that each generator has."""

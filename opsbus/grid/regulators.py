@@ -16,7 +16,7 @@ class Regulators:
     def __init__(self, network: Network) -> None:
         taps, shunts = network.tap_changers, network.switched_shunts
         devices: list[TapChanger | SwitchedShunt] = [*taps, *shunts]
-        self.each = devices
+        self.each, self._bus_ids = devices, network.buses.id
         self.is_tap = np.arange(len(devices)) < len(taps)
         self.element = np.array([tap.branch for tap in taps] + [s.bus for s in shunts], int)
         self.watched = np.array([device.watched_bus for device in devices], np.int64)
@@ -26,6 +26,12 @@ class Regulators:
         )
         self.is_continuous = np.array([device.is_continuous for device in devices], np.bool_)
         self._initial = np.array([shunt.initial for shunt in shunts], float)
+
+    @property
+    def names(self) -> list[str]:
+        """Each one's branch, or its bus."""
+        taps, shunts = self.element[self.is_tap], self.element[~self.is_tap]
+        return [f"branch.{k + 1}" for k in taps] + [f"bus.{bus}" for bus in self._bus_ids[shunts]]
 
     def positions(self, point: OperatingPoint) -> Floats:
         switched = self._initial + (point.shunt_change or 0.0)

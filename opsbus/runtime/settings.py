@@ -13,6 +13,7 @@ from opsbus.bus.topics import check_grid_name
 from opsbus.errors import InputError
 from opsbus.formats.text import read_text
 from opsbus.grid.dynamics import CLEARING_S, HORIZON_S
+from opsbus.grid.market import ReactiveCost
 from opsbus.grid.points import Accuracy
 
 Port = Annotated[int, Meta(ge=0, le=65535)]
@@ -41,6 +42,15 @@ class Settings(msgspec.Struct, frozen=True, kw_only=True):
         "cost"
     )
     opf_method: Literal["interior-point", "reduced-gradient", "sqp"] = "interior-point"
+    capability: str | None = None
+    compensators: str | None = None
+    taps: str | None = None
+    reactive_cost: ReactiveCost | None = None
+    target_pu: float = 1.0
+    targets: str | None = None
+    max_moves: Annotated[int, Meta(ge=0, le=10_000)] = 4
+    max_steps: Annotated[int, Meta(ge=0, le=10_000)] = 4
+    move_cost: Annotated[float, Meta(ge=0, le=1e6)] = 0.05
     workers: Annotated[int, Meta(ge=1, le=256)] | None = None
     stale_s: Seconds = 30.0
     advice_s: Seconds = 300.0

@@ -23,6 +23,7 @@ log = logging.getLogger("opsbus")
 
 class Solver(Service, Generic[Job]):
     niceness: ClassVar[int] = 0  # long jobs yield the processor to the power flow
+    starts_warm: ClassVar[bool] = True  # or else its workers start with its first job
 
     def __init__(self, context: Context, workers: int = 1) -> None:
         super().__init__(context)
@@ -34,7 +35,8 @@ class Solver(Service, Generic[Job]):
         raise NotImplementedError
 
     async def start(self) -> None:
-        await asyncio.to_thread(self.pool.wait_until_ready)
+        if self.starts_warm:
+            await asyncio.to_thread(self.pool.wait_until_ready)
 
     async def stop(self) -> None:
         await asyncio.to_thread(self.pool.shutdown)
@@ -94,10 +96,13 @@ class Outcome(TypedDict):
     solve_s: float
 
 
-def timed(solve: Callable[[], Answer]) -> tuple[Answer | None, Outcome]:
+def timed(
+    solve: Callable[[], Answer], on_failure: Callable[[NoSolutionError], None] = lambda _: None
+) -> tuple[Answer | None, Outcome]:
     started = solver_clock()
     try:
         answer, reason = solve(), ""
     except NoSolutionError as error:
         answer, reason = None, str(error)
+        on_failure(error)
     return answer, Outcome(converged=not reason, reason=reason, solve_s=solver_clock() - started)

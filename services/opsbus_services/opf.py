@@ -2,11 +2,9 @@
 
 import logging
 
-import numpy as np
-
 from opsbus.analysis.opf.solve import solve_opf
 from opsbus.analysis.resident import held
-from opsbus.bus.columns import grid_columns, point_of
+from opsbus.bus.columns import optimum_columns, point_of
 from opsbus.bus.outputs import OpfResult, PowerFlowResult
 from opsbus.grid.loads import shedding_between
 from opsbus.runtime.solver import Follower, timed
@@ -34,19 +32,10 @@ def solve(flow: PowerFlowResult, objective: str, method: str, controls: bool) ->
     )
     if not optimum:
         return OpfResult(**outcome, aim=objective)
-    best, moved = (
-        optimum.flow.point,
-        np.flatnonzero(optimum.flow.point.tap_ratio != point.tap_ratio),
-    )
+    shedding = shedding_between(network, point, optimum.flow.point)
     return OpfResult(
         **outcome,
-        **grid_columns(optimum.flow),
+        **optimum_columns(optimum, point),
         aim=objective,
-        objective=optimum.objective,
-        shedding=shedding_between(network, point, best) if objective == "shedding" else [],
-        tap_branch=(moved + 1).tolist(),
-        tap_ratio=best.tap_ratio[moved].tolist(),
-        shunt_change_mvar=[change * network.base_mva for change in best.shunt_change],
-        price_p=optimum.price_p.tolist(),
-        price_q=optimum.price_q.tolist(),
+        shedding=shedding if objective == "shedding" else [],
     )

@@ -9,7 +9,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from opsbus.analysis.powerflow.solve import PowerFlow, solve_from
+from opsbus.analysis.powerflow.failure import DivergedError
+from opsbus.analysis.powerflow.solve import PowerFlow, solve_closest, solve_from
 from opsbus.arrays import Bools, Floats, Ints
 from opsbus.grid.admittance import Admittances
 from opsbus.grid.outages import Outage
@@ -106,7 +107,7 @@ def _cut_off(topology: Topology, branches: list[int], running: Bools) -> Bools:
 def solve_alone(
     base: PowerFlow, aftermath: Aftermath, *, q_limits: bool, fraction: float = 1.0
 ) -> PowerFlow:
-    """One outage by full Newton in double precision. Raises NoSolutionError.
+    """One outage by Newton in double precision, then by the trust region. Raises DivergedError.
 
     With a `fraction` below 1, only that share of each branch's admittance is lost.
     """
@@ -114,4 +115,10 @@ def solve_alone(
     weight = np.where(topology.in_service, 1.0, 0.0)
     weight[aftermath.branches] = 1 - fraction
     y = Admittances(*(part * weight for part in base.admittances))
-    return solve_from(topology, replace(base.point, gen_p=aftermath.gen_p), y, q_limits=q_limits)
+    start = replace(base.point, gen_p=aftermath.gen_p)
+    try:
+        return solve_from(topology, start, y, q_limits=q_limits)
+    except DivergedError:
+        if fraction < 1:
+            raise
+    return solve_closest(topology, start, y, q_limits=q_limits)

@@ -8,7 +8,7 @@ import numpy as np
 from opsbus.analysis.contingency.outcomes import Outcomes, Records
 from opsbus.analysis.powerflow.solve import PowerFlow
 from opsbus.arrays import Bools, Floats, Ints
-from opsbus.grid.findings import Contingency, Threat, Violation
+from opsbus.grid.findings import Contingency, ShortBus, Threat, Violation
 from opsbus.grid.limits import RATING_TOLERANCE, Limits
 from opsbus.grid.outages import Outage
 
@@ -70,11 +70,14 @@ class Assessment:
     def secure(self) -> bool:
         return not (len(self.violated) or len(self.diverged) or self.base.violations())
 
-    def ranked(self, count: int | None = None) -> list[Contingency]:
-        """Worst first: by severity, then lost load, then loading. Ties keep the list's order."""
+    def worst_first(self) -> Ints:
+        """By severity, then lost load, then loading. Ties keep the list's order."""
         summaries = self.outcomes.summaries
         keys = summaries["max_loading"], summaries["lost_load"], self.severity
-        order = np.lexsort([-np.nan_to_num(key, posinf=np.inf).round(6) for key in keys])
+        return np.lexsort([-np.nan_to_num(key, posinf=np.inf).round(6) for key in keys])
+
+    def ranked(self, count: int | None = None) -> list[Contingency]:
+        order = self.worst_first()
         bounds = np.searchsorted(self.violated["outage"], np.arange(len(self.outages) + 1))
         return [self._contingency(k, bounds[k], bounds[k + 1]) for k in order[:count].tolist()]
 
@@ -92,6 +95,10 @@ class Assessment:
     def _violations(self, which: Ints) -> list[Violation]:
         columns = self.violated["element"], self.violated["value"], self.existing
         return list(map(self.limits.violation, *(column[which].tolist() for column in columns)))
+
+    def _short_buses(self, outage: int) -> list[ShortBus]:
+        shortages = self.outcomes.shortages
+        return [ShortBus(*row[1:]) for row in shortages[shortages["outage"] == outage].tolist()]
 
     @cached_property
     def _any_rated(self) -> bool:
@@ -114,4 +121,5 @@ class Assessment:
             if solved and self._any_rated
             else None,
             violations=self._violations(worst_first),
+            short_buses=[] if solved else self._short_buses(outage),
         )

@@ -2,18 +2,20 @@
 
 1. In lanes, on the base case's factors, corrected for what each lane changes.
 2. In lanes, by full Newton.
-3. Alone, by full Newton in double precision. Only this can call an outage diverged, or move
-   taps and shunts.
+3. Alone, by full Newton in double precision and then by the trust region. Only this can call an
+   outage diverged, or move taps and shunts.
 """
 
 from collections.abc import Sequence
 
 import numpy as np
+from msgspec.structs import astuple
 
 from opsbus.analysis.contingency.aftermath import Aftermath, find_aftermath, solve_alone
 from opsbus.analysis.contingency.kernels import Checks, Findings, check_limits
-from opsbus.analysis.contingency.outcomes import SUMMARY, Outcomes, Records, breaches
+from opsbus.analysis.contingency.outcomes import SHORTAGE, SUMMARY, Outcomes, Records, breaches
 from opsbus.analysis.powerflow.controls import Regulation
+from opsbus.analysis.powerflow.failure import short_buses
 from opsbus.analysis.powerflow.newton import LaneNewton
 from opsbus.analysis.powerflow.reactive_limits import VoltageControl
 from opsbus.analysis.powerflow.solve import (
@@ -66,8 +68,16 @@ class BatchSolver:
                     )
                 pending = pending[np.isnan(summaries["vm_min"][pending])]
         pending = alive[~summaries["solved"][alive]]
-        found += [self._solve_alone(aftermaths[k], summaries[k : k + 1]) for k in pending]
-        return Outcomes(summaries, np.concatenate([breaches(0, pending[:0], 0), *found]))
+        shortages = []
+        for k in pending:
+            try:
+                found.append(self._solve_alone(aftermaths[k], summaries[k : k + 1]))
+            except NoSolutionError as error:
+                for name in ("vm_min", "vm_max", "max_loading"):
+                    summaries[name][k] = np.nan
+                shortages += [(numbers[k], *astuple(bus)) for bus in short_buses(error)]
+        all_found = np.concatenate([breaches(0, pending[:0], 0), *found])
+        return Outcomes(summaries, all_found, np.array(shortages, SHORTAGE))
 
     def _unsolved(self, aftermaths: list[Aftermath], numbers: Ints) -> Records:
         gen_p, unknown = self.base.point.gen_p, (np.nan,) * 3
@@ -118,13 +128,9 @@ class BatchSolver:
         return breaches(outages, elements[row], np.sqrt(squares[row, column]))
 
     def _solve_alone(self, aftermath: Aftermath, summary: Records) -> Records:
-        try:
-            flow = solve_alone(self.base, aftermath, q_limits=self.q_limits)
-            if self.regulation:
-                flow = self.regulation.settle(flow, q_limits=self.q_limits)
-        except NoSolutionError:
-            summary["vm_min"] = summary["vm_max"] = summary["max_loading"] = np.nan
-            return breaches(0, np.zeros(0, int), 0)
+        flow = solve_alone(self.base, aftermath, q_limits=self.q_limits)
+        if self.regulation:
+            flow = self.regulation.settle(flow, q_limits=self.q_limits)
         vm, values, checks = flow.point.vm[flow.topology.energised], flow.monitored, self.checks
         summary["solved"], summary["vm_min"], summary["vm_max"] = True, vm.min(), vm.max()
         summary["max_loading"] = (values[checks.branches] * checks.per_rating**0.5).max(initial=0)

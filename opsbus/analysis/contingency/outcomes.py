@@ -23,6 +23,10 @@ SUMMARY = np.dtype(
 )
 # One record for each monitored element that is past, or near, its limit after an outage.
 BREACH = np.dtype([("outage", np.int32), ("element", np.int32), ("value", float)])
+# One for each bus that is short of power after an outage that diverged: a ShortBus.
+SHORTAGE = np.dtype(
+    [("outage", np.int32), ("bus", np.int64), ("p_mw", float), ("q_mvar", float), ("vm_pu", float)]
+)
 
 Records = np.ndarray[tuple[int, ...], np.dtype[np.void]]
 
@@ -31,12 +35,13 @@ Records = np.ndarray[tuple[int, ...], np.dtype[np.void]]
 class Outcomes:
     summaries: Records
     breaches: Records
+    shortages: Records
 
     @classmethod
     def joined(cls, parts: Sequence["Outcomes"]) -> "Outcomes":
         """All records, in the order of their outages."""
         tables = []
-        for table, kind in zip(fields(cls), (SUMMARY, BREACH), strict=True):
+        for table, kind in zip(fields(cls), (SUMMARY, BREACH, SHORTAGE), strict=True):
             records = np.concatenate([np.zeros(0, kind), *(getattr(p, table.name) for p in parts)])
             tables.append(records.take(np.argsort(records["outage"], kind="stable")))
         return cls(*tables)

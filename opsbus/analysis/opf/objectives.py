@@ -26,14 +26,18 @@ _CONVEXITY_TOLERANCE = 1e-3
 
 
 def fuel_cost(model: Model) -> list[Function | Constraint]:
+    q_cost = model.network.generators.q_cost
+    return active_cost(model) + (cost_terms(model, model.q, q_cost) if q_cost else [])
+
+
+def active_cost(model: Model) -> list[Function | Constraint]:
     generators = model.network.generators
     if not generators.p_cost:
         raise InputError(
             f"{model.network.name} has no generator costs to minimise; "
             "give them in mpc.gencost, or in a table with --supplement"
         )
-    terms = _cost_terms(model, model.p, generators.p_cost)
-    return terms + (_cost_terms(model, model.q, generators.q_cost) if generators.q_cost else [])
+    return cost_terms(model, model.p, generators.p_cost)
 
 
 @dataclass(frozen=True)
@@ -64,7 +68,7 @@ def cost_of(flow: PowerFlow) -> float | None:
     return float(sum(costs[k](out[k] * base) for costs, out in priced if costs for k in running))
 
 
-def _cost_terms(
+def cost_terms(
     model: Model, output: Variables, costs: Sequence[Cost]
 ) -> list[Function | Constraint]:
     """A piecewise cost is its first line, plus a penalty past each kink: the rise in slope."""

@@ -47,7 +47,7 @@ def aim_named(name: str) -> Aim:
     return AIMS[name]
 
 
-def _with_shedding(model: Model) -> Model:
+def with_shedding(model: Model) -> Model:
     sheddable = (model.point.load_p > 0) & model.topology.energised
     change = Variables("change in load", -0.01 * sheddable, -1.0 * sheddable, 0.0 * sheddable)
     return replace(model, load_change=change.at())
@@ -115,7 +115,7 @@ AIMS = {
         _base_mva,
         typical_slope=0.05,
     ),
-    "shedding": Aim(_load_lost, _shed_mw, _base_mva, _with_shedding),
+    "shedding": Aim(_load_lost, _shed_mw, _base_mva, with_shedding),
     "loadability": Aim(_load_lost, _load_scale, _per_demand, _with_growth),
     "collapse": Aim(
         _load_lost, _load_scale, _per_demand, _up_to_collapse, keeps_branch_limits=False

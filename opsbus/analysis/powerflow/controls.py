@@ -10,7 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from opsbus.analysis.powerflow.solve import PowerFlow, set_up, solve_from, solve_power_flow
+from opsbus.analysis.powerflow.solve import Method, PowerFlow, set_up, solve_from, solve_power_flow
 from opsbus.arrays import Bools, Floats, Ints
 from opsbus.errors import NoSolutionError
 from opsbus.grid.admittance import branch_admittances, branch_flows, by_ratio
@@ -26,9 +26,14 @@ LEAST_REACH_PU = 1e-3  # a device whose whole range does less than this to its v
 
 
 def solve_with_controls(
-    network: Network, point: OperatingPoint, *, q_limits: bool, controls: bool
+    network: Network,
+    point: OperatingPoint,
+    *,
+    q_limits: bool,
+    controls: bool,
+    method: Method = "newton",
 ) -> PowerFlow:
-    fixed = solve_power_flow(network, point, q_limits=q_limits)
+    fixed = solve_power_flow(network, point, q_limits=q_limits, method=method)
     return Regulation(network).settle(fixed, q_limits=q_limits) if controls else fixed
 
 

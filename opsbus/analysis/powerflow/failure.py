@@ -16,6 +16,10 @@ class DivergedError(NoSolutionError):
     short_buses: list[ShortBus] = []  # worst first
 
 
+def short_buses(error: NoSolutionError) -> list[ShortBus]:
+    return error.short_buses if isinstance(error, DivergedError) else []
+
+
 def diverged(
     network: Network, voltage: Complexes, shortfalls: Complexes, what: str
 ) -> DivergedError:

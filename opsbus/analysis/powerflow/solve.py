@@ -104,10 +104,9 @@ def solve_with_free_voltages(
 ) -> PowerFlow:
     """Any set-points at which every voltage is in its band, and every unit in its range."""
     topology, y = _prepared(network, point)
-    holding = replace(point, gen_vm=topology.setpoints_at(point.vm, point.gen_vm))
-    starts = (replace(holding, gen_vm=np.where(holding.gen_vm > 0, holding.gen_vm, 1)), None)
-    for start in starts:
-        start = start or flat_start(topology, point)
+    as_given = topology.setpoints_at(np.where(point.vm > 0, point.vm, 1), point.gen_vm)
+    for is_cold in (False, True):
+        start = flat_start(topology, point) if is_cold else replace(point, gen_vm=as_given)
         newton, control = set_up(topology, start, y, q_limits=q_limits)
         with np.errstate(all="ignore"):
             if (balances := Balances(newton, control)).free_voltages(network.buses):

@@ -40,22 +40,18 @@ class Redispatch:
         return None if before is None or after is None else after - before
 
     def setpoints(self) -> list[UnitSetpoint]:
-        """Those of the units that must change."""
-        flow, point = self.after.base, self.after.base.point
-        network, base = flow.network, flow.network.base_mva
-        moves, turns = point.gen_p - self.present.gen_p, point.gen_vm - self.present.gen_vm
-        changed = (abs(moves) >= LEAST_MOVE) | (abs(turns) >= LEAST_VOLTAGE_MOVE)
-        units = np.flatnonzero(changed & flow.topology.running)
-        bus = network.buses.id[network.generators.bus]
-        columns = (
-            np.arange(len(bus)) + 1,
-            bus,
-            point.gen_p * base,
-            point.gen_vm,
-            moves * base,
-            turns,
-        )
-        return list(map(UnitSetpoint, *(column[units].tolist() for column in columns)))
+        return changed_setpoints(self.present, self.after.base)
+
+
+def changed_setpoints(present: OperatingPoint, flow: PowerFlow) -> list[UnitSetpoint]:
+    """Those of the units that must change."""
+    network, point, base = flow.network, flow.point, flow.network.base_mva
+    moves, turns = point.gen_p - present.gen_p, point.gen_vm - present.gen_vm
+    changed = (abs(moves) >= LEAST_MOVE) | (abs(turns) >= LEAST_VOLTAGE_MOVE)
+    units = np.flatnonzero(changed & flow.topology.running)
+    bus = network.buses.id[network.generators.bus]
+    columns = np.arange(len(bus)) + 1, bus, point.gen_p * base, point.gen_vm, moves * base, turns
+    return list(map(UnitSetpoint, *(column[units].tolist() for column in columns)))
 
 
 def uncovered(after: Assessment, before: Assessment | None = None) -> list[Uncovered]:

@@ -22,8 +22,10 @@ from opsbus.bus.outputs import (
     Severity,
     StabilityResult,
     Status,
+    TapsResult,
 )
-from opsbus.grid.findings import Violation
+from opsbus.bus.topics import TOPIC_OF
+from opsbus.grid.findings import Violation, where_short
 from opsbus.grid.network import Network
 from opsbus.grid.topology import find_topology
 from opsbus.runtime.freshness import allowed_age_s, is_outdated, silence_s
@@ -45,7 +47,7 @@ class Picture:
     flow: PowerFlowResult | None = None
     verdict: ContingencyResult | None = None
     stability: StabilityResult | None = None
-    opf: OpfResult | None = None
+    others: dict[str, Result] = field(default_factory=dict)  # by topic: those that raise no alarm
     estimate: EstimateResult | None = None
     heartbeats: dict[str, Heartbeat] = field(default_factory=dict)
     heard_at: dict[str, float] = field(default_factory=dict)
@@ -69,8 +71,8 @@ class Picture:
                 self.estimate = message
             case StabilityResult():
                 self.stability = message
-            case OpfResult():
-                self.opf = message
+            case OpfResult() | TapsResult():
+                self.others[TOPIC_OF[type(message)]] = message
             case Heartbeat():
                 self.heartbeats[message.service], self.heard_at[message.service] = message, now
 
@@ -105,8 +107,10 @@ class Picture:
                 text=text,
             )
         if verdict := self.verdict:
+            short = {outage.id: outage.short_buses for outage in verdict.contingencies}
             for lost in verdict.diverged:
                 text = f"the grid has no solution if {describe(lost)} is lost"
+                text += where_short(short.get(lost, []), describe)
                 yield _caused(
                     verdict,
                     Alarm(
@@ -253,7 +257,7 @@ class Picture:
             "powerflow": self.flow,
             "contingency": self.verdict,
             "stability": self.stability,
-            "opf": self.opf,
+            **self.others,
         }
         present = {topic: result for topic, result in results.items() if result}
         silent = self.input_age_s(now) > self.settings.stale_s or self._trouble("powerflow", now)

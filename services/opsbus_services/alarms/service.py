@@ -17,7 +17,9 @@ from opsbus.bus.outputs import (
     OpfResult,
     Output,
     PowerFlowResult,
+    PricesResult,
     StabilityResult,
+    TapsResult,
 )
 from opsbus.runtime.service import Context, Service
 from opsbus_services.alarms.book import changes
@@ -38,7 +40,7 @@ class AlarmService(Service):
         for severity in ("critical", "warning"):
             self.metrics.report_alarms(severity, partial(self._count, severity))
         results = EstimateResult, PowerFlowResult, ContingencyResult, StabilityResult, OpfResult
-        for kind in (*results, Heartbeat):
+        for kind in (*results, PricesResult, TapsResult, Heartbeat):
             await self.follow(kind, self._take)
         await self.obey({"acknowledge", "shelve"}, self._answer, refuses=True)
 

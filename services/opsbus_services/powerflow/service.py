@@ -6,11 +6,13 @@ from typing import Any
 from nats.aio.msg import Msg
 
 from opsbus.analysis.powerflow.controls import solve_with_controls
+from opsbus.analysis.powerflow.failure import short_buses
 from opsbus.analysis.resident import held
 from opsbus.bus.columns import power_flow_columns, switched, switching_of
 from opsbus.bus.inputs import Generation, Input, Load, State
 from opsbus.bus.outputs import Output, PowerFlowResult, Switching
 from opsbus.bus.topics import MEASUREMENTS
+from opsbus.errors import NoSolutionError
 from opsbus.grid.live import LiveGrid
 from opsbus.grid.network import OperatingPoint
 from opsbus.grid.topology import find_topology
@@ -80,9 +82,11 @@ class PowerFlowService(Solver[Output]):
 def solve(
     model: str, point: OperatingPoint, q_limits: bool, controls: bool
 ) -> tuple[PowerFlowResult, OperatingPoint | None]:
+    failures: list[NoSolutionError] = []
     flow, outcome = timed(
-        lambda: solve_with_controls(held(model), point, q_limits=q_limits, controls=controls)
+        lambda: solve_with_controls(held(model), point, q_limits=q_limits, controls=controls),
+        failures.append,
     )
     if not flow:
-        return PowerFlowResult(**outcome), None
+        return PowerFlowResult(**outcome, short_buses=short_buses(failures[0])), None
     return PowerFlowResult(**outcome, **power_flow_columns(flow)), flow.point

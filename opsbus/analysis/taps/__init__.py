@@ -1,0 +1,1 @@
+"""A schedule for taps, capacitors and reactors that keeps voltages near their targets."""
