@@ -120,8 +120,16 @@ def test_the_opportunity_cost_of_one_unit(tmp_path):
             "bus,xd_pu,i_max_pu,e_max_pu,delta_max_deg\n1,0,1,2,75",
             "line 2: the reactance",
         ),
-        ("compensators", "bus,q_min_mvar,q_max_mvar\n10,0,4\n99,0,4", "line 3: there is no bus 99"),
-        ("compensators", "bus,q_min_mvar,q_max_mvar\n10,5,4", "line 2: q_min_mvar"),
+        (
+            "compensators",
+            "bus,q_min_mvar,q_max_mvar,cost_per_mvarh\n10,0,4,0\n99,0,4,0",
+            "line 3: there is no bus 99",
+        ),
+        (
+            "compensators",
+            "bus,q_min_mvar,q_max_mvar,cost_per_mvarh\n10,5,4,0",
+            "line 2: q_min_mvar",
+        ),
     ],
 )
 def test_bad_tables(tmp_path, option, content, cause):

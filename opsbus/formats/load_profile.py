@@ -62,7 +62,7 @@ class _Series:
         self.network, self.rows = network, dict[float, Row]()
         self.values: dict[str, dict[float, float]] = {}
         scopes = [key for key in ("bus", "area") if key in table.columns]
-        ignored = {"time", "hour", *scopes}
+        ignored = {"time", "hour", *scopes, *(key for key in table.columns if "mvar" in key)}
         names = [key for key in table.columns if key not in ignored and not REMARKS.fullmatch(key)]
         if not names or (scopes and len(names) > 1):
             raise table.place.error(table.header_line, "give one column of demand beside the time")

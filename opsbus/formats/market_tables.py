@@ -58,9 +58,9 @@ def read_capability(path: Path, network: Network) -> tuple[Capability, ...]:
 
 def read_compensators(path: Path, network: Network) -> tuple[Compensator, ...]:
     elements, found, base = Elements(network), [], network.base_mva
-    for row in _table(path, "bus", "q_min_mvar", "q_max_mvar"):
+    for row in _table(path, "bus", "q_min_mvar", "q_max_mvar", "cost_per_mvarh"):
         least, most = row.number("q_min_mvar"), row.number("q_max_mvar")
-        cost = row.number("cost_per_mvarh", 0.0)
+        cost = row.number("cost_per_mvarh")
         if not (-1e9 < least <= most < 1e9 and 0 <= cost < 1e9):
             raise row.error("q_min_mvar must not be above q_max_mvar, nor the cost below 0")
         bus = _located(row, lambda row: elements.bus(row.text("bus")), "bus")

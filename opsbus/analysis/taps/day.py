@@ -107,8 +107,10 @@ class Day:
 
     def solve(self, levels: Ints, near: Outcome) -> Outcome | None:
         """None if a period has no solution."""
-        found = list(map(Solution, near.points, near.values))
-        changed = np.flatnonzero((levels != near.levels).any(axis=1)[self.block])
+        is_moved = (levels != self.alone.levels).any(axis=1)[self.block]
+        known = [near if moved else self.alone for moved in is_moved]
+        found = [Solution(one.points[k], one.values[k]) for k, one in enumerate(known)]
+        changed = np.flatnonzero((levels != near.levels).any(axis=1)[self.block] & is_moved)
         positions = self.positions(levels)[self.block]
         starts = [self.devices.applied(near.points[k], positions[k]) for k in changed]
         for k, one in zip(changed, self.map(_moved, starts), strict=True):

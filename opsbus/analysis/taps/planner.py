@@ -70,7 +70,8 @@ class _Pass:
         added -= added[:, reach, None]
         excess = np.maximum(values - self.high[:, None, felt], self.low[:, None, felt] - values)
         harm = excess.clip(min=0) @ (1 / day.limits.scale[felt])
-        harm += 10 * (added - self.spare[:, None]).clip(min=0)
+        # A little lenient, or the slopes' error would bar the way back to where it began.
+        harm += 10 * (0.9 * added - self.spare[:, None]).clip(min=0)
         costs = np.zeros(near.shape)
         np.add.at(costs, day.block, day.hours[:, None] * (added + PENALTY * harm))
         chosen = cheapest_path(day, number, near, costs)
