@@ -30,7 +30,11 @@ async def grid(running):
     sent = (await running.solved("state", "contingency", **state_of(true_case())))["source_time"]
     await running.next("status", source_time=sent, operating_state="normal")
     await eventually(lambda: all(m["status"] == "withdrawn" for m in running.all("setpoint")[-1:]))
-    assert await running.api("alarms") == []
+
+    async def is_quiet():
+        return await running.api("alarms") == []
+
+    await eventually(is_quiet)
     running.seen.clear()
     return running
 
@@ -257,7 +261,7 @@ async def test_http(grid):
 
 async def test_killed_workers_are_replaced(grid):
     workers = grid.host.workers()
-    assert len(workers) == 5
+    assert len(workers) >= 5
     for worker in workers:
         worker.kill()
     assert (await grid.solved("load", "contingency", bus=[7], p_mw=[25]))["secure"]

@@ -1,5 +1,6 @@
 """The networks that this process holds, so that a job names its model and does not carry it."""
 
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor
 from functools import partial
@@ -10,10 +11,19 @@ from opsbus.grid.network import Network
 Answer = TypeVar("Answer")
 
 _networks: dict[str, Network] = {}
+_holders: Counter[str] = Counter()
 
 
 def hold(network: Network) -> None:
-    _networks[network.id] = network
+    _networks.setdefault(network.id, network)
+    _holders[network.id] += 1
+
+
+def release(model: str) -> None:
+    """A cluster's worker outlives its clients, and several may have sent it the same model."""
+    _holders[model] -= 1
+    if _holders[model] <= 0:
+        _networks.pop(model, None)
 
 
 def held(model: str) -> Network:

@@ -106,6 +106,7 @@ def contingencies(
     controls: bool = False,
     band_widening_pu: float = 0.0,
     workers: int = 1,
+    cluster: str | None = None,
     progress: Callable[[int, int], None] = lambda done, total: None,
     corrective: bool = False,
     objective: str = "moves",
@@ -115,7 +116,7 @@ def contingencies(
     network = network_of(case)
     criteria = replace(_criteria(network, outages, q_limits, band_widening_pu), controls=controls)
     how, plans = Correction(criteria, objective, method), []
-    with executor_for(network, workers) as executor:
+    with executor_for(network, workers, cluster) as executor:
         started = solver_clock()
         base = solve_with_controls(network, network.point, q_limits=q_limits, controls=controls)
         assessment = assess(base, criteria, executor=executor, progress=progress)
@@ -148,6 +149,7 @@ def redispatch(
     margin_pct: float = 0.0,
     time_limit_s: float = math.inf,
     workers: int = 1,
+    cluster: str | None = None,
     dynamics: str | Path | None = None,
     faults: str | Path | None = None,
     clearing_s: float = CLEARING_S,
@@ -173,7 +175,7 @@ def redispatch(
             simplify=simplify,
             like_andes=like_andes,
         )
-    with executor_for(network, workers) as executor:
+    with executor_for(network, workers, cluster) as executor:
         started, effort = solver_clock(), Effort(margin_pct / 100, time_limit_s, executor)
         advice = recommend(network, network.point, criteria, objective, effort, dynamic)
         solve_s = solver_clock() - started

@@ -45,6 +45,14 @@ def decode_input(data: bytes, kind: type[Message], most_bytes: int) -> Message:
     return message
 
 
+def decode_output(data: bytes, kind: type[Message]) -> Message | None:
+    """None for what is not one. Only our services should publish these, but anyone might."""
+    try:
+        return msgspec.msgpack.decode(data, type=kind)
+    except (msgspec.DecodeError, UnicodeDecodeError, RecursionError):
+        return None
+
+
 def _check_finite(message: msgspec.Struct) -> None:
     for name, value in msgspec.structs.asdict(message).items():
         if isinstance(message, Telemetry) and isinstance(value, list):

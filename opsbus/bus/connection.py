@@ -2,9 +2,10 @@
 
 import asyncio
 import logging
+from collections import deque
 from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine
 from contextlib import asynccontextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import wraps
 from typing import Any, ParamSpec, TypeVar
 
@@ -12,14 +13,18 @@ import msgspec
 import nats.errors
 from nats.aio.client import Client
 from nats.aio.msg import Msg
+from nats.aio.subscription import Subscription
 
-from opsbus.bus.codec import Message, encode
+from opsbus.bus.access import Access, without_secrets
+from opsbus.bus.codec import Message, decode_output, encode
 from opsbus.bus.inputs import Command, Reply, Telemetry
-from opsbus.bus.topics import EVENTS, TOPIC_OF, check_grid_name, subject
+from opsbus.bus.topics import TOPIC_OF, check_grid_name, subject
 from opsbus.errors import InputError
 
 CONNECT_S = 5.0
 TROUBLE = (nats.errors.Error, TimeoutError)  # what a server that is away or slow raises
+ID_HEADER, FENCE_HEADER = "Nats-Msg-Id", "Opsbus-Fence"
+FENCE_LASTS_S = 60.0  # for a reader: after that, a lower one may be of storage that began afresh
 
 Arguments = ParamSpec("Arguments")
 Answer = TypeVar("Answer")
@@ -47,24 +52,33 @@ def cancellable(
 
 @dataclass(frozen=True)
 class Bus:
+    """Several may share a client. Each can end its own subscriptions."""
+
     client: Client
     grid: str
+    on_garbage: Callable[[], None] = lambda: (
+        None
+    )  # for a message that is not what its topic carries
+    _subscriptions: list[Subscription] = field(default_factory=list, init=False)
 
-    @cancellable
     async def publish(self, message: msgspec.Struct) -> None:
-        """An alarm or a set-point is stored by the time this returns."""
-        topic = TOPIC_OF[type(message)]
-        if topic in EVENTS:
-            await self.client.jetstream().publish(subject(self.grid, topic), encode(message))
-        else:
-            await self.client.publish(subject(self.grid, topic), encode(message))
+        await self.publish_raw(TOPIC_OF[type(message)], encode(message))
 
     @cancellable
+    async def publish_raw(self, topic: str, data: bytes) -> None:
+        self.check_connected()
+        await self.client.publish(subject(self.grid, topic), data)
+
+    def check_connected(self) -> None:
+        """The client would keep a message until the server is back, when it would pass for new."""
+        if not self.client.is_connected:
+            raise nats.errors.ConnectionReconnectingError
+
     async def publish_telemetry(self, frame: Telemetry) -> None:
         """In several parts, if it is more than the server takes at once."""
         data, count = encode(frame), len(frame.points)
         if len(data) <= self.client.max_payload or count < 2:
-            return await self.client.publish(subject(self.grid, "telemetry"), data)
+            return await self.publish_raw("telemetry", data)
         for half in (slice(count // 2), slice(count // 2, None)):
             valid = frame.valid and frame.valid[half]
             await self.publish_telemetry(
@@ -76,41 +90,82 @@ class Bus:
 
     @cancellable
     async def subscribe_raw(self, topic: str, handle: Callable[[Msg], Awaitable[None]]) -> None:
-        await self.client.subscribe(subject(self.grid, topic), cb=handle)
-        await self.client.flush()
+        self._subscriptions.append(
+            await self.client.subscribe(subject(self.grid, topic), cb=handle)
+        )
+        with suppress(*TROUBLE):  # the client subscribes again when it reconnects
+            await self.client.flush(2)
 
     async def subscribe(
         self, kind: type[Message], handle: Callable[[Message], Awaitable[None]]
     ) -> None:
-        """To the msgpack messages of one type."""
-        decoder = msgspec.msgpack.Decoder(kind)
+        """To the msgpack messages of one type, less repeats and those of a deposed replica."""
+        is_news = _NewsFilter()
 
         async def receive(raw: Msg) -> None:
-            await handle(decoder.decode(raw.data))
+            if (message := decode_output(raw.data, kind)) is None:
+                self.on_garbage()
+            elif is_news(raw.headers or {}):
+                await handle(message)
 
         await self.subscribe_raw(TOPIC_OF[kind], receive)
+
+    async def unsubscribe(self) -> None:
+        while self._subscriptions:
+            with suppress(*TROUBLE):
+                await self._subscriptions.pop().unsubscribe()
 
     @cancellable
     async def request(self, topic: str, data: bytes) -> Reply:
         """Send an input, and learn whether it was taken."""
+        self.check_connected()
         answer = await self.client.request(subject(self.grid, topic), data, timeout=10)
         return msgspec.msgpack.decode(answer.data, type=Reply)
 
     async def command(self, command: Command) -> Reply:
         return await self.request("command", encode(command))
 
+    @cancellable
+    async def answer(self, request: Msg, reply: Reply) -> None:
+        """Never on one of our subjects, where the sender might have no right to publish."""
+        if request.reply and not request.reply.startswith(("opsbus", "$")):
+            with suppress(*TROUBLE):
+                await self.client.publish(request.reply, encode(reply))
+
+
+class _NewsFilter:
+    def __init__(self) -> None:
+        self.ids, self.fence, self.fenced_at = deque[str](maxlen=200), 0, 0.0
+
+    def __call__(self, headers: dict[str, str]) -> bool:
+        fence, now = headers.get(FENCE_HEADER, "")[:18], asyncio.get_running_loop().time()
+        if not fence.isdecimal():
+            return True
+        is_deposed = int(fence) < self.fence and now - self.fenced_at < FENCE_LASTS_S
+        if is_deposed or headers.get(ID_HEADER) in self.ids:
+            return False
+        self.fence, self.fenced_at = int(fence), now
+        self.ids.append(headers.get(ID_HEADER, ""))
+        return True
+
 
 @asynccontextmanager
-async def connect(url: str, grid: str) -> AsyncIterator[Bus]:
+async def connect(
+    access: Access | str, grid: str, on_overflow: Callable[[], None] = lambda: None
+) -> AsyncIterator[Bus]:
     """Once connected, it reconnects for as long as it takes."""
     check_grid_name(grid)
-    client = Client()
+    access, client = Access(access) if isinstance(access, str) else access, Client()
     problems: list[Exception] = []
+    options = access.options()
 
     async def on_error(error: Exception) -> None:
+        if isinstance(error, nats.errors.SlowConsumerError):
+            on_overflow()
+        # Failed callbacks and refused permissions show only here.
+        if client.is_connected and type(error) not in map(type, problems):
+            log.warning("on the bus: %s: %s", type(error).__name__, error)
         problems[:] = [error]
-        if client.is_connected:  # slow consumers and failed callbacks show only here
-            log.warning("on the bus: %r", error)
 
     async def on_disconnect() -> None:
         if not client.is_closed:
@@ -119,24 +174,21 @@ async def connect(url: str, grid: str) -> AsyncIterator[Bus]:
     try:
         async with asyncio.timeout(CONNECT_S):
             await client.connect(
-                url,
+                **options,
                 name="opsbus",
                 error_cb=on_error,
                 disconnected_cb=on_disconnect,
+                connect_timeout=1,
                 max_reconnect_attempts=-1,
-                reconnect_time_wait=1,
-                ping_interval=5,
+                reconnect_time_wait=0.3,  # type: ignore[arg-type]
+                ping_interval=1,
             )
     except (*TROUBLE, OSError, ValueError) as error:
         cause = str(problems[0] if problems else error) or "no answer"
-        raise InputError(f"cannot reach NATS at {without_secrets(url)} (--nats): {cause}") from None
+        where = without_secrets(access.url)
+        raise InputError(f"cannot reach NATS at {where} (--nats): {cause}") from None
     try:
         yield Bus(client, grid)
     finally:
         with suppress(*TROUBLE, OSError):
-            await client.close()
-
-
-def without_secrets(url: str) -> str:
-    scheme, _, rest = url.rpartition("://")
-    return f"{scheme or 'nats'}://{rest.rpartition('@')[2]}"
+            await asyncio.wait_for(client.close(), CONNECT_S)

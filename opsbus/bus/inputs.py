@@ -74,9 +74,10 @@ class Forecast(Input, kw_only=True):
 class Command(Struct, kw_only=True):
     """A request about one piece of advice or one alarm."""
 
-    action: Literal["accept", "dismiss", "acknowledge", "shelve"]
-    id: Name
+    action: Literal["accept", "dismiss", "acknowledge", "shelve", "unshelve"]
+    id: Annotated[str, Meta(max_length=1000)]
     user: Name = ""
+    duration_s: Annotated[float, Meta(gt=0, le=7 * 86_400, description="Of a shelving")] = 3600.0
 
 
 class Reply(Struct):

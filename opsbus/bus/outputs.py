@@ -10,6 +10,7 @@ from opsbus.grid.findings import (
     Contingency,
     CorrectivePlan,
     DeviceMove,
+    Effect,
     FaultOutcome,
     Payment,
     Shedding,
@@ -23,7 +24,11 @@ from opsbus.grid.findings import (
 MOST_LISTED = 2000  # of any list of findings, worst first, so that a message fits in 1 MiB
 
 Severity = Literal["critical", "warning"]
+AlarmEvent = Literal["raised", "changed", "cleared", "acknowledged", "shelved", "unshelved"]
 OperatingState = Literal["normal", "alert", "emergency", "extreme", "restorative", "unknown"]
+NearLimits = Annotated[
+    dict[str, float], Meta(description="For alarms: how far inside its limit an element is, in %")
+]
 
 
 class Output(Struct, kw_only=True):
@@ -49,6 +54,7 @@ class Switching(Struct):
     offline_generators: list[int]
     tap_branch: list[int]
     tap_ratio: list[float]
+    format: int = 1
 
 
 class EstimateResult(Result, kw_only=True):
@@ -82,6 +88,7 @@ class PowerFlowResult(GridResult, kw_only=True):
 
     unobservable: Annotated[list[int], Meta(description="As marked in the last state")] = []
     short_buses: Annotated[list[ShortBus], Meta(description="If it diverged: where to look")] = []
+    near_limits: NearLimits = {}
     state_error_pu: Annotated[float, Meta(description="From the last state's voltages")] = 0.0
     load_p_mw: list[float] = []
     load_q_mvar: list[float] = []
@@ -151,6 +158,7 @@ class ContingencyResult(Result, kw_only=True):
     contingencies: list[Contingency] = []
     threats: Annotated[list[Threat], Meta(description="Each element's worst outage")] = []
     diverged: list[str] = []
+    near_limits: NearLimits = {}
 
 
 class StabilityResult(Result, kw_only=True):
@@ -174,6 +182,13 @@ class Alarm(Output, kw_only=True):
     state: Literal["active", "cleared"] = "active"
     acknowledged: bool = False
     user: Annotated[str | None, Meta(description="Who acknowledged it")] = None
+    acknowledged_at: float | None = None
+    event: Annotated[AlarmEvent, Meta(description="What this message reports")] = "raised"
+    raised_at: float | None = None
+    shelved_until: float | None = None
+    shelved_by: Annotated[str | None, Meta(description="Or who took it off the shelf")] = None
+    group: Annotated[str | None, Meta(description="The common cause of a flood")] = None
+    group_text: str | None = None
     value: float | None = None
     limit: float | None = None
     text: str
@@ -187,6 +202,8 @@ class Setpoint(Output, kw_only=True):
     expires: float = 0.0
     reasons: list[str]
     user: Annotated[str | None, Meta(description="Who accepted or dismissed it")] = None
+    accepted_at: float | None = None
+    effects: Annotated[list[Effect], Meta(description="On the worst violations")] = []
     converged: bool = True
     solve_s: float = 0.0
     secure: bool
@@ -209,6 +226,7 @@ class Status(Output, kw_only=True):
     input_age_s: dict[str, float]
     result_age_s: dict[str, float]
     stale_results: list[str]
+    storage_error: Annotated[str | None, Meta(description="Why nothing can be stored")] = None
 
 
 class Rejected(Output, kw_only=True):

@@ -3,17 +3,19 @@
 import asyncio
 import ctypes
 import json
+import logging
 import os
 import shutil
 import signal
 import sys
 import sysconfig
 import tempfile
-from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager
+from collections.abc import AsyncIterator, Callable
+from contextlib import asynccontextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
+from opsbus.backoff import Backoff
 from opsbus.errors import InputError
 
 MAX_PAYLOAD = 8 * 2**20  # above the limit on inputs, so that one too large gets its reason
@@ -21,33 +23,70 @@ START_S, STOP_S = 30.0, 5.0
 _PR_SET_PDEATHSIG = 1
 
 
-@dataclass(frozen=True)
+log = logging.getLogger("opsbus")
+
+
+@dataclass
 class Server:
     url: str
     process: asyncio.subprocess.Process
 
 
 @asynccontextmanager
-async def embedded_server(port: int, data: str | None) -> AsyncIterator[Server]:
-    """On loopback. Port 0 takes a free one. Without `data`, what it stores goes when it stops."""
+async def embedded_server(
+    port: int, data: str | None, on_restart: Callable[[], None] = lambda: None
+) -> AsyncIterator[Server]:
+    """On loopback. Port 0 takes a free one. Without `data`, what it stores goes when we stop.
+
+    If it dies, it is started again at the same address.
+    """
     with tempfile.TemporaryDirectory(prefix="opsbus-") as scratch:
         folder = Path(scratch)
-        (folder / "nats.conf").write_text(f"max_payload: {MAX_PAYLOAD}\n")
-        process = await asyncio.create_subprocess_exec(
-            *(_binary(), "-c", folder / "nats.conf", "-a", "127.0.0.1", "-p", str(port or -1)),
-            *("-js", "-sd", _usable(Path(data)) if data else folder, "-l", folder / "nats.log"),
-            *("--ports_file_dir", folder),
-            stdin=asyncio.subprocess.DEVNULL,
-            start_new_session=True,  # Ctrl-C must let the services say goodbye first
-            preexec_fn=_end_with_parent if sys.platform == "linux" else None,
-        )
+        store = _usable(Path(data)) if data else folder
+        # By default it syncs every two minutes, and a power cut would lose what it has confirmed.
+        syncing = "jetstream { sync_interval: always }" if data else ""
+        (folder / "nats.conf").write_text(f"max_payload: {MAX_PAYLOAD}\n{syncing}\n")
+        server = await _started(folder, store, port)
+
+        async def keep_running() -> None:
+            backoff = Backoff()
+            while await server.process.wait() is not None:
+                wait_s = backoff.next_s()
+                log.error("the embedded NATS server has stopped; it starts again in %g s", wait_s)
+                await asyncio.sleep(wait_s)
+                with suppress(InputError, TimeoutError):
+                    server.process = (
+                        await _started(folder, store, int(server.url.rpartition(":")[2]))
+                    ).process
+                    on_restart()
+
+        keeper = asyncio.create_task(keep_running())
         try:
-            yield Server(await _address(process, folder, port), process)
+            yield server
         finally:
-            await _stop(process)
+            keeper.cancel()
+            await asyncio.wait([keeper])
+            await _stop(server.process)
 
 
-def _binary() -> str:
+async def _started(folder: Path, store: Path, port: int) -> Server:
+    for old in folder.glob("*.ports"):
+        old.unlink()
+    process = await asyncio.create_subprocess_exec(
+        *(nats_binary(), "-c", folder / "nats.conf", "-a", "127.0.0.1", "-p", str(port or -1)),
+        *("-js", "-sd", store, "-l", folder / "nats.log", "--ports_file_dir", folder),
+        stdin=asyncio.subprocess.DEVNULL,
+        start_new_session=True,  # Ctrl-C must let the services say goodbye first
+        preexec_fn=_end_with_parent if sys.platform == "linux" else None,
+    )
+    try:
+        return Server(await _address(process, folder, port), process)
+    except BaseException:
+        await _stop(process)
+        raise
+
+
+def nats_binary() -> str:
     schemes = sysconfig.get_default_scheme(), sysconfig.get_preferred_scheme("user")
     folders = [sysconfig.get_path("scripts", scheme) for scheme in schemes]
     found = shutil.which(
@@ -69,7 +108,7 @@ def _usable(data: Path) -> Path:
 
 
 def _end_with_parent() -> None:
-    ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGTERM)
+    ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
 
 
 async def _address(process: asyncio.subprocess.Process, folder: Path, port: int) -> str:

@@ -1,121 +1,71 @@
-"""What JetStream keeps for a grid. Users' data outlives releases: change these names with care."""
+"""The latest results, the last switching and the running model."""
 
+import base64
 import hashlib
-from contextlib import suppress
+import json
 from dataclasses import dataclass
-from typing import TypeVar
+from typing import Any, TypeVar
 
-import msgspec
-from nats.js import JetStreamContext
-from nats.js.api import StorageType, StreamConfig
-from nats.js.errors import NotFoundError, ServiceUnavailableError
-
-from opsbus.bus.codec import encode
-from opsbus.bus.connection import Bus, cancellable
+from opsbus.bus.codec import decode_output, encode
+from opsbus.bus.connection import cancellable
 from opsbus.bus.model import Model, unpack
-from opsbus.bus.outputs import Alarm, Output, Switching
-from opsbus.bus.topics import EVENTS, LATEST, OUTPUTS, TOPIC_OF, subject
-from opsbus.errors import InputError
+from opsbus.bus.outputs import Output, Switching
+from opsbus.bus.streams import Streams
+from opsbus.bus.topics import EVENTS, TOPIC_OF, subject
 
-MOST_EVENT_BYTES = 256 * 2**20  # then the oldest alarms and set-points go
+RUNNING = "running"
 
 Kept = TypeVar("Kept", bound=Output)
 
 
 @dataclass(frozen=True)
-class Storage:
-    bus: Bus
-
-    @property
-    def _jetstream(self) -> JetStreamContext:
-        return self.bus.client.jetstream()
-
-    def _name(self, what: str) -> str:
-        return f"opsbus-{self.bus.grid}-{what}"
-
-    @cancellable
-    async def create(self) -> None:
-        """Make what is missing. Results live in memory, so none outlasts the server."""
-        grid, jetstream = self.bus.grid, self._jetstream
-        events, latest = ([subject(grid, topic) for topic in kept] for kept in (EVENTS, LATEST))
-        streams = (
-            StreamConfig(self._name("events"), subjects=events, max_bytes=MOST_EVENT_BYTES),
-            StreamConfig(
-                self._name("latest"),
-                subjects=latest,
-                max_msgs_per_subject=1,
-                storage=StorageType.MEMORY,
-            ),
-        )
-        try:
-            for stream in streams:
-                try:
-                    await jetstream.update_stream(stream)
-                except NotFoundError:
-                    await jetstream.add_stream(stream)
-            for bucket in ("alarms", "switching"):
-                await jetstream.create_key_value(bucket=self._name(bucket))
-            await jetstream.create_object_store(self._name("models"))
-        except ServiceUnavailableError:
-            raise InputError(
-                "the NATS server (--nats) has no JetStream; start it with -js"
-            ) from None
-
-    @cancellable
+class Storage(Streams):
     async def latest(self, kind: type[Kept]) -> Kept | None:
         topic = TOPIC_OF[kind]
-        stream = self._name("events" if topic in EVENTS else "latest")
-        with suppress(NotFoundError):
-            raw = await self._jetstream.get_last_msg(stream, subject(self.bus.grid, topic))
-            return msgspec.msgpack.decode(raw.data or b"", type=kind)
-        return None
-
-    async def current(self, topics: list[str]) -> list[Output]:
-        """What a late subscriber to these topics has missed that still holds."""
-        kept = [topic for topic in topics if topic in (*LATEST, "setpoint") and topic != "rejected"]
-        latest = [await self.latest(OUTPUTS[topic]) for topic in kept]
-        return [*filter(None, latest), *(await self.standing_alarms() if "alarm" in topics else ())]
-
-    @cancellable
-    async def record_alarm(self, alarm: Alarm) -> None:
-        """Update the standing alarms, then publish the change."""
-        bucket = await self._jetstream.key_value(self._name("alarms"))
-        key = hashlib.sha256(alarm.id.encode()).hexdigest()[:32]  # an outage's name may be anything
-        await (bucket.put(key, encode(alarm)) if alarm.state == "active" else bucket.delete(key))
-        await self.bus.publish(alarm)
-
-    @cancellable
-    async def standing_alarms(self) -> list[Alarm]:
-        """Critical ones first."""
-        bucket = await self._jetstream.key_value(self._name("alarms"))
-        watcher, alarms = await bucket.watchall(ignore_deletes=True, inactive_threshold=5), {}
-        try:
-            while entry := await watcher.updates():  # type: ignore[no-untyped-call]
-                alarms[entry.key] = msgspec.msgpack.decode(entry.value, type=Alarm)
-        finally:
-            await watcher.stop()  # type: ignore[no-untyped-call]
-        return sorted(alarms.values(), key=lambda alarm: (alarm.severity != "critical", alarm.id))
+        raw = await self.message(
+            "events" if topic in EVENTS else "latest", subject(self.bus.grid, topic)
+        )
+        return decode_output(raw.data or b"", kind) if raw else None
 
     @cancellable
     async def put_switching(self, model: str, switching: Switching) -> None:
-        await (await self._jetstream.key_value(self._name("switching"))).put(
-            model, encode(switching)
-        )
+        await self.jetstream.publish(self.key("switching", model), encode(switching))
 
-    @cancellable
     async def get_switching(self, model: str) -> Switching | None:
-        with suppress(NotFoundError):
-            entry = await (await self._jetstream.key_value(self._name("switching"))).get(model)
-            return msgspec.msgpack.decode(entry.value or b"", type=Switching)
-        return None
+        raw = await self.message("switching", self.key("switching", model))
+        return decode_output(raw.data or b"", Switching) if raw else None
 
     @cancellable
     async def put_model(self, packed: bytes) -> None:
-        await (await self._jetstream.object_store(self._name("models"))).put("running", packed)
+        if await self.model_digest() != digest_of(packed):
+            await (await self.bus.client.jetstream().object_store(self.name("models"))).put(
+                RUNNING, packed
+            )
 
-    @cancellable
+    async def model_digest(self) -> str | None:
+        return (await self._model_info()).get("digest")
+
     async def get_model(self) -> Model | None:
-        with suppress(NotFoundError):
-            stored = await (await self._jetstream.object_store(self._name("models"))).get("running")
-            return unpack(stored.data) if stored.data else None
-        return None
+        packed = await self.get_packed_model()
+        return unpack(packed) if packed else None
+
+    async def get_packed_model(self) -> bytes | None:
+        """None too while it is being replaced. The layout is that of NATS's object store."""
+        info, chunks, seq = await self._model_info(), [], 0
+        for _ in range(info.get("chunks", 0)):
+            on = f"$O.{self.name('models')}.C.{info['nuid']}"
+            if not (raw := await self.message("models", on, seq + 1)):
+                return None
+            chunks.append(raw.data or b"")
+            seq = raw.seq or 0
+        packed = b"".join(chunks)
+        return packed if digest_of(packed) == info.get("digest") else None
+
+    async def _model_info(self) -> dict[str, Any]:
+        name = base64.urlsafe_b64encode(RUNNING.encode()).decode()
+        raw = await self.message("models", f"$O.{self.name('models')}.M.{name}")
+        return dict(json.loads(raw.data)) if raw and raw.data else {}
+
+
+def digest_of(packed: bytes) -> str:
+    return "SHA-256=" + base64.urlsafe_b64encode(hashlib.sha256(packed).digest()).decode()

@@ -25,6 +25,9 @@ def demo(
     stability: Annotated[
         bool, Option("--stability", help="Another incident: rising load makes a fault unstable.")
     ] = False,
+    manual: Annotated[
+        bool, Option("--manual", help="Leave the advice for you to accept, in the console.")
+    ] = False,
     grid: Grid = None,
     nats: Nats = None,
     port: Port = None,
@@ -56,7 +59,9 @@ def demo(
         http_port=http_port,
         outages=outages,
     )
-    played = play(settings, read_model(case, settings), once=once, stability=stability)
+    played = play(
+        settings, read_model(case, settings), once=once, stability=stability, manual=manual
+    )
     if not run_until_interrupted(played) and once:
         raise Exit(130)
 

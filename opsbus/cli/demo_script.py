@@ -6,7 +6,7 @@ from functools import partial
 
 from opsbus.analysis.powerflow.solve import solve_power_flow
 from opsbus.analysis.redispatch.search import Effort
-from opsbus.bus.connection import without_secrets
+from opsbus.bus.access import without_secrets
 from opsbus.bus.inputs import Command
 from opsbus.bus.model import Model
 from opsbus.bus.outputs import Alarm, Output, Setpoint, Status
@@ -31,7 +31,9 @@ PATIENCE_S = 600.0
 LIGHT_LOAD, RISE_S = 0.6, 3.0
 
 
-async def play(settings: Settings, model: Model, *, once: bool, stability: bool = False) -> None:
+async def play(
+    settings: Settings, model: Model, *, once: bool, stability: bool = False, manual: bool = False
+) -> None:
     network, criteria = model.network, model.criteria
     async with hosting(settings, find_services(), model) as host:
         show_banner(host)
@@ -46,7 +48,7 @@ async def play(settings: Settings, model: Model, *, once: bool, stability: bool 
                 search = pool.submit(find_incident, base, criteria, effort)
                 incident = await asyncio.wrap_future(search)
 
-        stage = _Stage(host, 0 if once else READING_S)
+        stage = _Stage(host, 0 if once else READING_S, manual)
         await stage.listen()
         table = load_point_table(settings.points, network, settings.accuracy)
         plant, link = (
@@ -68,17 +70,25 @@ async def play(settings: Settings, model: Model, *, once: bool, stability: bool 
             else:
                 await stage.raise_the_load(simulation)
             if not once:
+                stage.printer.tell("demo", "Ctrl-C stops it")
                 watch = f"opsbus watch --nats {without_secrets(host.nats_url)}"
-                stage.printer.tell("demo", f"the grid runs on: try `{watch}`. Ctrl-C stops it")
+                stage.printer.tell(
+                    "demo", f"the grid runs on: open {host.http_url}, or try `{watch}`"
+                )
                 await streaming
         finally:
             streaming.cancel()
 
 
 class _Stage:
-    def __init__(self, host: Host, pause_s: float) -> None:
-        self.bus, self.pause_s = host.bus, pause_s
-        self.printer = Printer(host.bus, host.model.network)
+    def __init__(self, host: Host, pause_s: float, is_manual: bool) -> None:
+        self.bus, self.pause_s, self.is_manual, self.console = (
+            host.bus,
+            pause_s,
+            is_manual,
+            host.http_url,
+        )
+        self.printer = Printer(host.bus, host.model.network.describe)
         self.state, self.answered = "unknown", ""
         self.bad_meters: set[str] = set()
         self.advice: Setpoint | None = None
@@ -144,7 +154,12 @@ class _Stage:
             if advice := self._new_advice():
                 await asyncio.sleep(self.pause_s)
                 self.answered = advice.id
-                await self.bus.command(Command(action="accept", id=advice.id, user="the demo"))
+                if self.is_manual:
+                    self.printer.tell(
+                        "demo", f"you are the operator: accept it at {self.console}", "bold"
+                    )
+                else:
+                    await self.bus.command(Command(action="accept", id=advice.id, user="the demo"))
         await self.bus.client.flush()
         self.printer.tell("demo", "the advice has cleared the incident", "bold green")
 
@@ -155,7 +170,7 @@ class _Stage:
 
     async def _until(self, what: str, condition: Callable[[], object]) -> None:
         try:
-            async with asyncio.timeout(PATIENCE_S):
+            async with asyncio.timeout(None if self.is_manual else PATIENCE_S):
                 while not condition():
                     self.news.clear()
                     await self.news.wait()

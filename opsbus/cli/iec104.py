@@ -31,8 +31,11 @@ def iec104(
 
     import asyncio
 
-    from opsbus.bus.connection import connect, without_secrets
-    from opsbus.cli.live import run_until_interrupted, running_model
+    from opsbus.bus.access import without_secrets
+    from opsbus.bus.connection import connect
+    from opsbus.bus.model import unpack
+    from opsbus.bus.storage import Storage
+    from opsbus.cli.live import run_until_interrupted
     from opsbus.cli.messages import announce
     from opsbus.formats.point_table import load_point_table
     from opsbus.runtime.host import wait_for_model
@@ -49,8 +52,8 @@ def iec104(
         announce("iec104", text, "blue")
 
     async def carry() -> None:
-        async with connect(settings.url, settings.grid) as bus:
-            model = await wait_for_model(lambda: running_model(bus))
+        async with connect(settings.access, settings.grid) as bus:
+            model = unpack(await wait_for_model(Storage(bus)))
             table = load_point_table(settings.points, model.network, settings.accuracy)
             count = counted(len(monitored_rows(table)), "point")
             master = Master(host, port, common_address)

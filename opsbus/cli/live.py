@@ -8,7 +8,8 @@ from typing import Any
 
 from opsbus.analysis.powerflow.solve import solve_power_flow
 from opsbus.analysis.stability.system import assemble
-from opsbus.bus.connection import TROUBLE, Bus, without_secrets
+from opsbus.bus.access import without_secrets
+from opsbus.bus.connection import TROUBLE, Bus
 from opsbus.bus.model import Model
 from opsbus.bus.storage import Storage
 from opsbus.cli.messages import Printer
@@ -77,7 +78,7 @@ def _dynamic(network: Network, settings: Settings) -> DynamicCriteria | None:
 
 
 async def running_model(bus: Bus) -> Model | None:
-    with suppress(*TROUBLE):  # a server without JetStream
+    with suppress(*TROUBLE):  # a server without JetStream, or a user that may not read it
         return await Storage(bus).get_model()
     return None
 
@@ -94,12 +95,12 @@ def show_banner(host: Host) -> None:
         f" ({', '.join(size)}; model {network.id})",
     )
     say(f"  bus   {without_secrets(host.nats_url)}, subjects opsbus.{host.bus.grid}.*")
-    say(f"  http  {host.http_url}, with /metrics and /api/v1/{host.bus.grid}/status")
+    say(f"  http  {host.http_url}, with the console, /metrics and /api/v1")
 
 
 async def serve(settings: Settings, names: list[str] | None, model: Model | None) -> None:
     async with hosting(settings, find_services(names), model) as host:
-        await Printer(host.bus, host.model.network).show_changes()
+        await Printer(host.bus, lambda name: host.model.network.describe(name)).show_changes()
         show_banner(host)
         say("Waiting for input. Ctrl-C stops it.")
         await asyncio.Future()

@@ -15,7 +15,9 @@ from opsbus.cli import (
     demo,
     estimate,
     iec104,
+    load,
     n1,
+    operate,
     opf,
     pf,
     points,
@@ -24,6 +26,7 @@ from opsbus.cli import (
     redispatch,
     replay,
     run,
+    secrets,
     simulate,
     stability,
     studies,
@@ -42,7 +45,16 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 for panel, commands in {
-    "Live": (demo.demo, up.up, run.run, simulate.simulate, watch.watch),
+    "Live": (demo.demo, up.up, run.run, load.load, simulate.simulate, watch.watch, secrets.secrets),
+    "Operating": (
+        operate.alarms,
+        operate.history,
+        operate.acknowledge,
+        operate.shelve,
+        operate.unshelve,
+        operate.accept,
+        operate.dismiss,
+    ),
     "Data": (
         check.check,
         convert.convert,
@@ -64,7 +76,7 @@ for panel, commands in {
     ),
 }.items():
     for command in commands:
-        app.command(rich_help_panel=panel)(command)
+        app.command(rich_help_panel=panel)(command)  # type: ignore[type-var]
 
 
 def _show_version(wanted: bool) -> None:

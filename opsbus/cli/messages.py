@@ -2,7 +2,7 @@
 
 import threading
 import time
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
@@ -26,7 +26,6 @@ from opsbus.bus.outputs import (
 from opsbus.bus.topics import TOPIC_OF
 from opsbus.cli.study import seconds
 from opsbus.cli.terminal import counted, number, plain, say
-from opsbus.grid.network import Network
 
 LISTED = 8  # lines under one message
 FLOOD = 12  # alarms or rejections a second; `opsbus watch` shows every one
@@ -62,8 +61,8 @@ class _Words(NamedTuple):
 
 
 class Printer:
-    def __init__(self, bus: Bus, network: Network | None) -> None:
-        self.bus, self.describe = bus, network.describe if network else str
+    def __init__(self, bus: Bus, describe: Callable[[str], str]) -> None:
+        self.bus, self.describe = bus, describe
         self._last: dict[type, object] = {}
         self._second, self._in_second = 0, 0
         self._writer, self._room = ThreadPoolExecutor(1), threading.Semaphore(BACKLOG)
@@ -97,6 +96,8 @@ class Printer:
                 )
             case Setpoint():
                 gist = message.id, message.status
+            case Alarm() if message.shelved_until and message.event != "shelved":
+                return
             case _:
                 return self._show_unless_flooded(message)
         if self._last.get(type(message)) != gist:
@@ -119,6 +120,13 @@ class Printer:
     def _words(self, message: Output) -> _Words:
         label = TOPIC_OF[type(message)]
         match message:
+            case Alarm(event="acknowledged" | "shelved" | "unshelved"):
+                user = message.user if message.event == "acknowledged" else message.shelved_by
+                return _Words(
+                    "operator",
+                    f"{message.id} is {message.event}" + f" by {user}" * bool(user),
+                    "cyan",
+                )
             case Alarm(state="cleared"):
                 what = message.contingency if message.kind == "unstable" else None
                 return _Words(

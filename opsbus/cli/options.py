@@ -108,6 +108,10 @@ Workers = Annotated[
         help="Processes for outages and faults. By default, chosen by the grid's size.",
     ),
 ]
+Cluster = Annotated[
+    str | None,
+    Option(metavar="ADDRESS", help="A Dask scheduler, to use in place of local workers."),
+]
 WriteCase = Annotated[
     Path | None,
     Option(metavar="OUT.m", callback=_writable_case, help="Write the case at its new dispatch."),
@@ -142,6 +146,13 @@ Port = Annotated[
 ]
 HttpPort = Annotated[
     int | None, Option(help="For metrics and the API; 0 takes a free one.", show_default="8080")
+]
+HttpHost = Annotated[
+    str | None,
+    Option(metavar="ADDRESS", help="Any but loopback needs tokens.", show_default="127.0.0.1"),
+]
+Coordinates = Annotated[
+    str | None, Option(metavar="FILE", help="A table of where to draw the buses.")
 ]
 LiveOutages = Annotated[str | None, Option(metavar="LIST", help=OUTAGES_HELP, show_default="all")]
 Config = Annotated[Path | None, Option(metavar="FILE", help="A TOML file of settings.")]

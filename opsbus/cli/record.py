@@ -26,7 +26,7 @@ def record(
     settings = load_settings(config, nats=nats, grid=grid)
 
     async def listen() -> None:
-        async with connect(settings.url, settings.grid) as bus:
+        async with connect(settings.access, settings.grid) as bus:
             model = await running_model(bus)
             try:
                 out = file.open("xb")

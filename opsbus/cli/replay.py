@@ -30,7 +30,7 @@ def replay(
     header, entries = read_entries(file)
 
     async def play() -> None:
-        async with connect(settings.url, settings.grid) as bus:
+        async with connect(settings.access, settings.grid) as bus:
             model = await running_model(bus)
             if model and header.model not in (None, model.network.id):
                 complain(

@@ -4,11 +4,14 @@ from typer import Argument, Option
 
 from opsbus.cli.options import (
     Capability,
+    Cluster,
     Compensators,
     Config,
+    Coordinates,
     Dynamics,
     Faults,
     Grid,
+    HttpHost,
     HttpPort,
     LiveOutages,
     Nats,
@@ -29,6 +32,8 @@ def run(
     nats: Nats = None,
     grid: Grid = None,
     http_port: HttpPort = None,
+    http_host: HttpHost = None,
+    coordinates: Coordinates = None,
     case: Annotated[
         str | None, Option(help="Put this case on the bus first, as the model.")
     ] = None,
@@ -41,6 +46,7 @@ def run(
     compensators: Compensators = None,
     taps: Taps = None,
     workers: Workers = None,
+    cluster: Cluster = None,
     supplement: Supplement = None,
     config: Config = None,
 ) -> None:
@@ -54,6 +60,8 @@ def run(
         grid=grid,
         supplement=supplement or None,
         http_port=http_port,
+        http_host=http_host,
+        coordinates=coordinates,
         outages=outages,
         dynamics=dynamics,
         faults=faults,
@@ -62,6 +70,7 @@ def run(
         capability=capability,
         compensators=compensators,
         taps=taps,
+        cluster=cluster,
         workers=workers,
     )
     if not settings.nats:

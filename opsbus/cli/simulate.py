@@ -42,7 +42,8 @@ def simulate(
     config: Config = None,
 ) -> None:
     """Play a SCADA system: stream a grid's measurements, and follow accepted advice."""
-    from opsbus.bus.connection import connect, without_secrets
+    from opsbus.bus.access import without_secrets
+    from opsbus.bus.connection import connect
     from opsbus.cli.live import read_model, run_until_interrupted, running_model
     from opsbus.cli.messages import announce
     from opsbus.errors import InputError
@@ -85,7 +86,7 @@ def simulate(
     until_s = float("inf") if duration_s is None else duration_s
 
     async def stream() -> None:
-        async with connect(settings.url, settings.grid) as bus:
+        async with connect(settings.access, settings.grid) as bus:
             if (model := await running_model(bus)) and model.network.id != network.id:
                 complain(f"the services run another model, {model.network.name}", "warning")
             link = BusLink(bus, table, as_state=publish == "state")

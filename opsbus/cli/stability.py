@@ -10,6 +10,7 @@ from opsbus.cli.options import (
     AsJson,
     Case,
     ClearingTime,
+    Cluster,
     CorrectionFactors,
     Faults,
     Horizon,
@@ -50,6 +51,7 @@ def stability(
     like_andes: LikeAndes = False,
     no_q_limits: NoQLimits = False,
     workers: Workers = None,
+    cluster: Cluster = None,
     supplement: Supplement = None,
     output: Output = None,
     as_json: AsJson = False,
@@ -75,6 +77,7 @@ def stability(
                 simplify=simplify,
                 like_andes=like_andes,
                 q_limits=not no_q_limits,
+                cluster=cluster,
                 workers=workers
                 or (workers_for(network) if len(network.buses) > POOL_PAYS_FROM else 1),
                 progress=progress,

@@ -5,12 +5,15 @@ from typer import Option
 from opsbus.cli.options import (
     Capability,
     Case,
+    Cluster,
     Compensators,
     Config,
     Controls,
+    Coordinates,
     Dynamics,
     Faults,
     Grid,
+    HttpHost,
     HttpPort,
     LiveOutages,
     Nats,
@@ -31,6 +34,8 @@ def up(
     nats: Nats = None,
     port: Port = None,
     http_port: HttpPort = None,
+    http_host: HttpHost = None,
+    coordinates: Coordinates = None,
     data: Annotated[
         str | None, Option(metavar="DIR", help="Keep alarms and advice here between runs.")
     ] = None,
@@ -45,6 +50,7 @@ def up(
     compensators: Compensators = None,
     taps: Taps = None,
     workers: Workers = None,
+    cluster: Cluster = None,
     supplement: Supplement = None,
     config: Config = None,
 ) -> None:
@@ -63,6 +69,8 @@ def up(
         nats=nats,
         port=port,
         http_port=http_port,
+        http_host=http_host,
+        coordinates=coordinates,
         data=data,
         outages=outages,
         q_limits=False if no_q_limits else None,
@@ -74,6 +82,7 @@ def up(
         capability=capability,
         compensators=compensators,
         taps=taps,
+        cluster=cluster,
         workers=workers,
     )
     run_until_interrupted(serve(settings, None, read_model(case, settings)))

@@ -38,19 +38,19 @@ def watch(
 
 async def _watch(settings: "Settings", topics: list[str], *, as_json: bool) -> None:
     from opsbus.bus.connection import connect
+    from opsbus.bus.events import Events
     from opsbus.bus.outputs import Output
-    from opsbus.bus.storage import Storage
     from opsbus.bus.topics import OUTPUTS, TOPIC_OF
     from opsbus.cli.live import running_model
     from opsbus.cli.messages import Printer
 
-    async with connect(settings.url, settings.grid) as bus:
-        storage, arrived = Storage(bus), asyncio.Queue[Output](maxsize=100)
+    async with connect(settings.access, settings.grid) as bus:
+        storage, arrived = Events(bus), asyncio.Queue[Output](maxsize=100)
         for topic in dict.fromkeys(topics):
             await bus.subscribe(OUTPUTS[topic], arrived.put)
         if not (model := await running_model(bus)):
             complain(f"no service has run for the grid {settings.grid!r} on this bus yet", "note")
-        printer = Printer(bus, model.network if model else None)
+        printer = Printer(bus, model.network.describe if model else str)
         stored = await storage.current(topics) if model else []
         while message := stored.pop(0) if stored else await arrived.get():
             if as_json:

@@ -249,6 +249,16 @@ class Payment(Struct, frozen=True):
     cost: float
 
 
+class Effect(Struct, frozen=True):
+    """What advice does to one violation: now, or after an outage. Values are in MVA or pu."""
+
+    element: str
+    contingency: str | None
+    before: float
+    after: float | None  # nil if there is no solution
+    limit: float
+
+
 class Uncovered(Struct, frozen=True):
     """An outage that the grid still would not survive, or `base` for the intact grid."""
 

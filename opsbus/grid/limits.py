@@ -11,6 +11,7 @@ import numpy as np
 from opsbus.arrays import Bools, Complexes, Floats, Ints
 from opsbus.grid.findings import Violation
 from opsbus.grid.network import Network
+from opsbus.grid.topology import Topology
 
 RATING_TOLERANCE = 1e-3  # of the rating
 VOLTAGE_TOLERANCE = 1e-4  # per unit
@@ -66,11 +67,32 @@ class Limits:
         base = network.base_mva
         return Violation("overload", name, value * base, round(limit * base, 9), existing)
 
+    def near(self, elements: Ints, values: Floats, within: float) -> dict[str, float]:
+        """By name: the least room, in % of the scale, of those that have less than `within`."""
+        room = np.full(len(self.high), np.inf)
+        np.minimum.at(room, elements, -self.excess(elements, values))
+        found = np.flatnonzero((room < within) & (room >= -RATING_TOLERANCE))
+        return {
+            element_name(self.network, k): round(100 * room[k].item(), 2) for k in found.tolist()
+        }
+
     def violations(self, values: Floats) -> list[Violation]:
         """Those among the values of all monitored elements, worst first."""
         found = np.flatnonzero(self.violated(slice(None), values))
         found = found[np.argsort(-self.excess(found, values[found]), kind="stable")]
         return list(map(self.violation, found.tolist(), values[found].tolist()))
+
+
+def drifting_elements(topology: Topology) -> Ints:
+    """All but the voltages that units hold, which may rest on a limit for good."""
+    return np.flatnonzero(np.append(topology.in_service, ~topology.is_regulated))
+
+
+def element_number(network: Network, name: str) -> int:
+    kind, _, number = name.partition(".")
+    if kind == "branch":
+        return int(number) - 1
+    return len(network.branches) + int(network.buses.positions(np.array([int(number)]))[0])
 
 
 def monitored_values(flows: Complexes, vm: Floats, energised: Bools) -> Floats:

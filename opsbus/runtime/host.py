@@ -5,28 +5,36 @@ import logging
 import sys
 from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
 from contextlib import AsyncExitStack, asynccontextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from importlib.metadata import entry_points
+from typing import TypeVar
 
 from opsbus.analysis.warm_up import kernels_are_cached
 from opsbus.bus.connection import TROUBLE, Bus, connect
-from opsbus.bus.model import Model, pack
-from opsbus.bus.server import Server, embedded_server
-from opsbus.bus.storage import Storage
+from opsbus.bus.events import Events
+from opsbus.bus.model import Model, pack, unpack
+from opsbus.bus.server import embedded_server
+from opsbus.bus.storage import Storage, digest_of
 from opsbus.errors import InputError, ServiceError
 from opsbus.runtime.http import Gateway
 from opsbus.runtime.metrics import Metrics
 from opsbus.runtime.pool import Pool
 from opsbus.runtime.service import Context, Service
 from opsbus.runtime.settings import Settings
+from opsbus.runtime.supervisor import Supervisor
+
+LOOK_S = 0.5
+
+Answer = TypeVar("Answer")
 
 log = logging.getLogger("opsbus")
 
 
-@dataclass(frozen=True)
+@dataclass
 class Host:
     bus: Bus
-    model: Model
+    model: Model  # the one that is running
     nats_url: str
     http_url: str
 
@@ -50,45 +58,65 @@ async def hosting(
     # A thread that gathers results must hand the interpreter back to the event loop quickly.
     sys.setswitchinterval(0.0005)
     async with AsyncExitStack() as stack:
-        server, url = None, settings.nats
-        if url is None:
-            server = await stack.enter_async_context(embedded_server(settings.port, settings.data))
-            url = server.url
-        bus = await stack.enter_async_context(connect(url, settings.grid))
-        storage, metrics, ready = Storage(bus), Metrics(settings.grid), False
-        gateway = Gateway(settings, metrics, storage, lambda: ready and bus.client.is_connected)
-        http_url = await stack.enter_async_context(gateway.serving())
-        await storage.create()
+        access, metrics = settings.access, Metrics(settings.grid)
+        supervisor, gateway = Supervisor(kinds), Gateway(settings, metrics)
+        if settings.nats is None:
+            restarted = partial(metrics.count, "restarts", "nats")
+            server = await stack.enter_async_context(
+                embedded_server(settings.port, settings.data, restarted)
+            )
+            access = replace(access, url=server.url)
+        overflowed = partial(metrics.count, "messages", "bus", "overflowed")
+        bus = await stack.enter_async_context(connect(access, settings.grid, overflowed))
+        storage = Events(bus)
+        is_ready = lambda: supervisor.is_ready and bus.client.is_connected  # noqa: E731
+        http_url = await stack.enter_async_context(gateway.serving(storage, is_ready))
+        await _patiently(partial(storage.create, settings.copies), "storage on the bus")
+        packed = pack(model) if model else await wait_for_model(storage)
         if model:
-            await storage.put_model(pack(model))
-        model = model or await wait_for_model(storage.get_model)
+            await _patiently(partial(storage.put_model, packed), "the bus to take the model")
+        host = Host(bus, model or unpack(packed), access.url, http_url)
 
-        await _compile_once(model)
-        context = Context(settings, model.network, model.criteria, bus, metrics, model.dynamic)
-        services = [kind(context) for kind in kinds]
-        stack.push_async_callback(_stop, services)
-        await asyncio.gather(*(service.start() for service in services))
-        ready = True
+        async def run(model: Model) -> None:
+            host.model, gateway.model = model, model.network.id
+            parts = model.network, model.criteria, bus, metrics, model.dynamic, gateway.pages
+            await supervisor.replace(Context(settings, *parts, lambda: supervisor.has_started))
+
+        await _compile_once(host.model)
+        stack.push_async_callback(supervisor.stop)
+        await run(host.model)
         try:
             async with asyncio.TaskGroup() as group:
-                jobs = [*(service.run() for service in services), _watch_bus(storage, server)]
-                tasks = list(map(group.create_task, jobs))
-                yield Host(bus, model, url, http_url)
-                for task in tasks:
-                    task.cancel()
+                watch = group.create_task(_watch_bus(storage, settings, packed, run))
+                yield host
+                watch.cancel()
         except ExceptionGroup as faults:
             raise faults.exceptions[0] from None
-        finally:
-            ready = False
 
 
-async def wait_for_model(look: Callable[[], Awaitable[Model | None]]) -> Model:
-    if not (model := await look()):
-        log.warning("waiting for a model on the bus, from `opsbus up` or `opsbus run --case`")
-    while not model:
+async def _patiently(attempt: Callable[[], Awaitable[Answer]], what: str) -> Answer:
+    """A cluster may be choosing its leader, or the user that may make streams may not have come."""
+    told = False
+    while True:
+        try:
+            return await attempt()
+        except TROUBLE as error:
+            if not told:
+                log.warning(
+                    "waiting for %s: %s", what, getattr(error, "description", None) or error
+                )
+            told = True
+            await asyncio.sleep(LOOK_S)
+
+
+async def wait_for_model(storage: Storage) -> bytes:
+    look = partial(_patiently, storage.get_packed_model, "the model")
+    if not (packed := await look()):
+        log.warning("waiting for a model on the bus, from `opsbus load`, `up` or `run --case`")
+    while not packed:
         await asyncio.sleep(0.2)
-        model = await look()
-    return model
+        packed = await look()
+    return packed
 
 
 async def _compile_once(model: Model) -> None:
@@ -98,17 +126,26 @@ async def _compile_once(model: Model) -> None:
             await asyncio.to_thread(pool.wait_until_ready)
 
 
-async def _watch_bus(storage: Storage, server: Server | None) -> None:
-    """A server that restarts forgets the stream of latest results. Ours does not come back."""
-    reconnects = 0
-    while not (server and server.process.returncode is not None):
-        await asyncio.sleep(0.25)
-        if reconnects != (count := storage.bus.client.stats["reconnects"]):
-            with suppress(*TROUBLE, InputError):
-                await storage.create()
-                reconnects = count
-    raise ServiceError("the embedded NATS server has stopped")
-
-
-async def _stop(services: list[Service]) -> None:
-    await asyncio.gather(*(service.stop() for service in services), return_exceptions=True)
+async def _watch_bus(
+    storage: Events, settings: Settings, packed: bytes, run: Callable[[Model], Awaitable[None]]
+) -> None:
+    """Takes up each new model, and makes again what a server forgets when it restarts."""
+    client, reconnects, digest = storage.bus.client, 0, digest_of(packed)
+    while not client.is_closed:
+        await asyncio.sleep(LOOK_S)
+        try:
+            with suppress(*TROUBLE):
+                if reconnects != (count := client.stats["reconnects"]):
+                    await storage.create(settings.copies)
+                    reconnects = count
+                if not (stored := await storage.model_digest()):
+                    await storage.put_model(packed)
+                elif stored != digest and (new := await storage.get_packed_model()):
+                    digest, model = digest_of(new), unpack(new)
+                    log.warning("loading the model %s (%s)", model.network.id, model.network.name)
+                    packed = new
+                    await run(model)
+        except InputError as error:
+            log.error("%s", error)
+            reconnects = client.stats["reconnects"]
+    raise ServiceError(f"the NATS server has closed the connection: {client.last_error}")

@@ -1,68 +1,110 @@
-"""Metrics, health checks and the API."""
+"""Metrics, health checks and the API. The console adds its pages here."""
 
 import errno
-import time
+import ssl
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
-from dataclasses import dataclass
+from functools import partial
 
 import msgspec
 from aiohttp import web
 from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 
+from opsbus.bus.access import tls_context
 from opsbus.bus.connection import TROUBLE
-from opsbus.bus.inputs import Reply
-from opsbus.bus.outputs import Output, Result, Setpoint, Status
+from opsbus.bus.events import Events
+from opsbus.bus.outputs import Result, Status
 from opsbus.bus.server import MAX_PAYLOAD
-from opsbus.bus.storage import Storage
 from opsbus.bus.topics import EVENTS, INPUTS, LATEST, OUTPUTS
 from opsbus.errors import InputError
-from opsbus.runtime.freshness import is_outdated, silence_s
+from opsbus.runtime.freshness import freshness
+from opsbus.runtime.guard import COOKIE, ROLE, Guard, Role, as_json, refusal
 from opsbus.runtime.metrics import Metrics
+from opsbus.runtime.service import Page
 from opsbus.runtime.settings import Settings
 
-HOST = "127.0.0.1"
+MOST_EVENTS = 1000  # in a page of history
+READABLE = "alarms", "history", *EVENTS, *LATEST
 
 
-@dataclass
 class Gateway:
-    settings: Settings
-    metrics: Metrics
-    storage: Storage
-    is_ready: Callable[[], bool]
+    def __init__(self, settings: Settings, metrics: Metrics) -> None:
+        self.settings, self.metrics, self.guard = settings, metrics, Guard(settings)
+        self.pages: dict[str, Page] = {}
+        self.model: str | None = None
+        files = settings.http_cert, settings.http_key
+        self._tls = tls_context(ssl.Purpose.CLIENT_AUTH, None, *files) if files[0] else None
+
+    def _application(self) -> web.Application:
+        app, needing = web.Application(client_max_size=MAX_PAYLOAD), self.guard.needing
+        page = partial(needing, Role.VIEWER, self._page, is_sensitive=True)
+        app.add_routes(
+            [
+                web.get("/", self._page),
+                web.get("/static/{name}", self._page),
+                web.get("/console/{name}", page()),
+                web.post("/console/{name}", page()),
+                web.get("/healthz", self._health),
+                web.get("/readyz", self._readiness),
+                web.get("/session", needing(Role.STRANGER, self._session)),
+                web.post("/session", needing(Role.VIEWER, self._session)),
+                web.delete("/session", needing(Role.STRANGER, self._session, is_sensitive=True)),
+                web.get("/metrics", needing(Role.VIEWER, self._metrics)),
+                web.get("/api/v1", self._index),
+                web.get("/api/v1/{grid}/{topic}", needing(Role.VIEWER, self._read)),
+                web.post("/api/v1/{grid}/{topic}", needing(Role.OPERATOR, self._send)),
+            ]
+        )
+        return app
 
     @asynccontextmanager
-    async def serving(self) -> AsyncIterator[str]:
+    async def serving(self, storage: Events, is_ready: Callable[[], bool]) -> AsyncIterator[str]:
         """Yields its address."""
-        app = web.Application(client_max_size=MAX_PAYLOAD)
-        app.router.add_get("/", self._index)
-        app.router.add_get("/metrics", self._metrics)
-        app.router.add_get("/healthz", self._health)
-        app.router.add_get("/readyz", self._readiness)
-        app.router.add_get("/api/v1/{grid}/{topic}", self._read)
-        app.router.add_post("/api/v1/{grid}/{topic}", self._send)
-        runner, port = (
-            web.AppRunner(app, access_log=None, shutdown_timeout=1),
-            self.settings.http_port,
-        )
+        self._storage, self._is_ready = storage, is_ready
+        runner = web.AppRunner(self._application(), access_log=None, shutdown_timeout=1)
+        host, port = self.settings.http_host, self.settings.http_port
         await runner.setup()
         try:
             try:
-                await web.TCPSite(runner, HOST, port).start()
+                await web.TCPSite(runner, host, port, ssl_context=self._tls).start()
             except OSError as error:
-                cause = (
-                    "is in use"
-                    if error.errno == errno.EADDRINUSE
-                    else f"is closed to us ({error.strerror})"
-                )
-                raise InputError(f"port {port} {cause}; choose another with --http-port") from None
-            yield f"http://{HOST}:{runner.addresses[0][1]}"
+                if error.errno == errno.EADDRINUSE:
+                    raise InputError(
+                        f"port {port} is in use; choose another with --http-port"
+                    ) from None
+                raise InputError(
+                    f"port {port} of {host} is closed to us ({error.strerror}); "
+                    "see --http-port and --http-host"
+                ) from None
+            name = f"[{host}]" if ":" in host else host
+            yield f"{'https' if self._tls else 'http'}://{name}:{runner.addresses[0][1]}"
         finally:
             await runner.cleanup()
 
+    async def _page(self, request: web.Request) -> web.StreamResponse:
+        if page := self.pages.get(request.path) or self.pages.get(
+            request.path.rpartition("/")[0] + "/*"
+        ):
+            return await page(request)
+        if request.path == "/":
+            return await self._index(request)
+        return refusal("no such page; the console service serves the console", 404)
+
     async def _index(self, _: web.Request) -> web.Response:
-        api = [f"/api/v1/{self.settings.grid}/{topic}" for topic in ("alarms", *EVENTS, *LATEST)]
-        return _json({"routes": ["/metrics", "/healthz", "/readyz", *api]})
+        api = [f"/api/v1/{self.settings.grid}/{topic}" for topic in READABLE]
+        return as_json({"routes": ["/metrics", "/healthz", "/readyz", *api]})
+
+    async def _session(self, request: web.Request) -> web.Response:
+        """A browser cannot give a WebSocket a header, so it trades its token for a cookie."""
+        response = as_json({"role": request[ROLE].name.lower(), "grid": self.settings.grid})
+        if request.method == "POST":
+            token = request.headers.get("Authorization", "").partition(" ")[2].strip()
+            response.set_cookie(
+                COOKIE, token, httponly=True, samesite="Strict", secure=bool(self._tls)
+            )
+        elif request.method == "DELETE":
+            response.del_cookie(COOKIE)
+        return response
 
     async def _metrics(self, _: web.Request) -> web.Response:
         body = generate_latest(self.metrics.registry)
@@ -72,76 +114,63 @@ class Gateway:
         return web.Response(text="ok\n")
 
     async def _readiness(self, _: web.Request) -> web.Response:
-        ready = self.is_ready()
+        ready = self._is_ready()
         return web.Response(
             text="ready\n" if ready else "not ready\n", status=200 if ready else 503
         )
 
     async def _read(self, request: web.Request) -> web.Response:
-        grid, topic = request.match_info["grid"], request.match_info["topic"]
+        grid, topic, storage = (
+            request.match_info["grid"],
+            request.match_info["topic"],
+            self._storage,
+        )
         if grid != self.settings.grid:
-            return _json({"reason": f"this server has the grid {self.settings.grid!r}"}, 404)
-        if topic not in ("alarms", *EVENTS, *LATEST):
-            return _json({"reason": "no such topic; GET / lists them"}, 404)
+            return as_json({"reason": f"this server has the grid {self.settings.grid!r}"}, 404)
+        if topic not in READABLE:
+            return as_json({"reason": "no such topic; GET /api/v1 lists them"}, 404)
         try:
             if topic == "alarms":
-                return _json(await self.storage.standing_alarms())
-            if not (message := await self.storage.latest(OUTPUTS[topic])):
-                return _json({"reason": f"nothing has been published on {topic} yet"}, 404)
-            return _json(msgspec.structs.asdict(message) | await self._freshness(topic, message))
+                return as_json(
+                    (await storage.alarm_list()).ranked(only_active="all" not in request.query)
+                )
+            if topic == "history":
+                return await self._history(request)
+            if not (message := await storage.latest(OUTPUTS[topic])):
+                return as_json({"reason": f"nothing has been published on {topic} yet"}, 404)
+            status = await storage.latest(Status) if isinstance(message, Result) else None
         except TROUBLE:
-            return _json({"reason": "the bus does not answer"}, 503)
+            return as_json({"reason": "the bus does not answer"}, 503)
+        return as_json(
+            msgspec.structs.asdict(message) | freshness(message, status, self.settings, self.model)
+        )
+
+    async def _history(self, request: web.Request) -> web.Response:
+        limit, before = request.query.get("limit", "100"), request.query.get("before", "0")
+        if (
+            not all(text.isdecimal() and len(text) < 19 for text in (limit, before))
+            or not 0 < int(limit) <= MOST_EVENTS
+        ):
+            return refusal(f"limit (1 to {MOST_EVENTS}) and before are whole numbers", 400)
+        return as_json(
+            await self._storage.history(request.query.get("q", ""), int(limit), int(before))
+        )
 
     async def _send(self, request: web.Request) -> web.Response:
-        grid, topic, bus = request.match_info["grid"], request.match_info["topic"], self.storage.bus
+        grid, topic, bus = (
+            request.match_info["grid"],
+            request.match_info["topic"],
+            self._storage.bus,
+        )
         if grid != self.settings.grid or topic not in INPUTS:
-            return _refusal(
+            return refusal(
                 f"post to /api/v1/{self.settings.grid}/ and one of {', '.join(INPUTS)}", 404
             )
-        # A web page can make a browser post to loopback, but cannot hide where it came from.
-        if request.url.host not in (HOST, "localhost") or request.headers.get("Origin") not in (
-            None,
-            str(request.url.origin()),
-        ):
-            return _refusal("requests from other origins and hosts are refused", 403)
-        if (request.content_length or 0) > bus.client.max_payload or len(
-            data := await request.read()
-        ) > bus.client.max_payload:
-            return _refusal(
-                f"the message is too large for the bus: over {bus.client.max_payload} bytes", 413
-            )
+        most = bus.client.max_payload
+        if (request.content_length or 0) > most or len(data := await request.read()) > most:
+            return refusal(f"the message is too large for the bus: over {most} bytes", 413)
         try:
             reply = await bus.request(topic, data)
         except TROUBLE:
-            return _refusal(f"no service answers {topic}", 503)
-        return _json(reply, 200 if reply.ok else 400)
-
-    async def _freshness(self, topic: str, message: Output) -> dict[str, object]:
-        """A stored message may be of any age, so the reader is told."""
-        now, settings = time.time(), self.settings
-        if isinstance(message, Status) and now - message.time > silence_s(settings):
-            return {"stale": True, "operating_state": "unknown"}
-        if isinstance(message, Setpoint):
-            return {"stale": now > message.expires}
-        if not isinstance(message, Result):
-            return {}
-        status = await self.storage.latest(Status)
-        marked = bool(status and status.time > message.time and topic in status.stale_results)
-        return {
-            "stale": marked or is_outdated(message, settings, now),
-            "age_s": now - (message.received or 0),
-        }
-
-
-def _refusal(reason: str, status: int) -> web.Response:
-    return _json(Reply(ok=False, reason=reason), status)
-
-
-def _json(body: object, status: int = 200) -> web.Response:
-    headers = {"Cache-Control": "no-store", "X-Content-Type-Options": "nosniff"}
-    return web.Response(
-        body=msgspec.json.encode(body),
-        status=status,
-        content_type="application/json",
-        headers=headers,
-    )
+            return refusal(f"no service answers {topic}", 503)
+        return as_json(reply, 200 if reply.ok else 400)

@@ -6,25 +6,30 @@ from collections.abc import Callable
 
 from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, ProcessCollector
 
-_BUCKETS = (
-    0.001,
-    0.0025,
-    0.005,
-    0.01,
-    0.025,
-    0.05,
-    0.1,
-    0.25,
-    0.5,
-    1,
-    2.5,
-    5,
-    10,
-    30,
-    60,
-    120,
-    300,
-)
+_SECONDS = [ms / 1000 for ms in (1, 2.5, 5, 10, 25, 50, 100, 250, 500)]
+_SECONDS += [1, 2.5, 5, 10, 30, 60, 120, 300]
+_HISTOGRAMS: dict[str, tuple[str, list[float]]] = {
+    "solve_seconds": ("Time in the solver", _SECONDS),
+    "pipeline_seconds": ("From input received to result published", _SECONDS),
+    "iterations": ("Of a solve", [1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 100, 200]),
+}
+# Each with its help, and any label beyond `grid` and `service`.
+_COUNTERS = {
+    "messages": ("Accepted, rejected, dropped for a newer one, garbled or overflowed", "outcome"),
+    "solves": ("Converged, diverged, or failed with a fault", "outcome"),
+    "points_dropped": ("Unknown or invalid", "reason"),
+    "restarts": ("Of the service, its workers, or the embedded server",),
+}
+_GAUGES = {
+    "result_age_seconds": ("Since the newest result's input arrived",),
+    "backlog": ("Inputs and jobs that are waiting",),
+    "leading": ("1 for the replica that publishes",),
+    "alarms": ("Standing alarms, less the shelved", "severity"),
+    "alarms_unacknowledged": ("Standing or returned, less the shelved",),
+    "assessment_valid": ("1 while there is a current security assessment",),
+    "operating_state": ("1 for the grid's present state", "state"),
+    "grid": ("Of the current results; NaN while there are none", "quantity"),
+}
 
 
 class Metrics:
@@ -32,75 +37,71 @@ class Metrics:
         self.grid, self.registry = grid, CollectorRegistry()
         ProcessCollector(registry=self.registry)
         labels, registry = ["grid", "service"], self.registry
-        self.solve = Histogram(
-            "opsbus_solve_seconds",
-            "Time in the solver",
-            labels,
-            registry=registry,
-            buckets=_BUCKETS,
-        )
-        self.pipeline = Histogram(
-            "opsbus_pipeline_seconds",
-            "From input received to result published",
-            labels,
-            registry=registry,
-            buckets=_BUCKETS,
-        )
-        self.age = Gauge(
-            "opsbus_result_age_seconds",
-            "Since the newest result's input arrived",
-            labels,
-            registry=registry,
-        )
-        self.messages = Counter(
-            "opsbus_messages",
-            "Accepted, rejected, or dropped for a newer one",
-            [*labels, "outcome"],
-            registry=registry,
-        )
-        self.solves = Counter(
-            "opsbus_solves",
-            "Converged, diverged, or failed with a fault",
-            [*labels, "outcome"],
-            registry=registry,
-        )
-        self.dropped_points = Counter(
-            "opsbus_points_dropped", "Unknown or invalid", [*labels, "reason"], registry=registry
-        )
-        self.alarms = Gauge(
-            "opsbus_alarms", "Standing alarms", [*labels, "severity"], registry=registry
-        )
+        self.histograms = {
+            name: Histogram(f"opsbus_{name}", text, labels, registry=registry, buckets=buckets)
+            for name, (text, buckets) in _HISTOGRAMS.items()
+        }
+        self._counters = {
+            name: Counter(f"opsbus_{name}", text, [*labels, *more], registry=registry)
+            for name, (text, *more) in _COUNTERS.items()
+        }
+        self._gauges = {
+            name: Gauge(f"opsbus_{name}", text, [*labels, *more], registry=registry)
+            for name, (text, *more) in _GAUGES.items()
+        }
+
+    def count(self, name: str, *labels: str, amount: int = 1) -> None:
+        self._counters[name].labels(self.grid, *labels).inc(amount)
+
+    def report(self, name: str, labels: tuple[str, ...], value: Callable[[], float]) -> None:
+        self._gauges[name].labels(self.grid, *labels).set_function(value)
 
 
 class ServiceMetrics:
     def __init__(self, metrics: Metrics, service: str) -> None:
-        self._all, self._labels = metrics, (metrics.grid, service)
-        self._received = math.nan
+        self._all, self._service, self._received = metrics, service, math.nan
+        self._backlogs: list[Callable[[], int]] = []
         for outcome in ("accepted", "rejected", "dropped"):  # so that a rate exists from the start
-            metrics.messages.labels(*self._labels, outcome)
+            metrics.count("messages", service, outcome, amount=0)
+        metrics.count("restarts", service, amount=0)
 
     def expect_solves(self) -> None:
         for outcome in ("converged", "diverged", "failed"):
-            self._all.solves.labels(*self._labels, outcome)
-        self._all.solve.labels(*self._labels)
-        self._all.pipeline.labels(*self._labels)
-        self._all.age.labels(*self._labels).set_function(lambda: time.time() - self._received)
+            self._all.count("solves", self._service, outcome, amount=0)
+        for name in ("solve_seconds", "pipeline_seconds"):
+            self._histogram(name)
+        self.report("result_age_seconds", lambda: time.time() - self._received)
 
     def count_message(self, outcome: str) -> None:
-        self._all.messages.labels(*self._labels, outcome).inc()
+        self._all.count("messages", self._service, outcome)
 
     def count_dropped_points(self, reason: str, count: int) -> None:
-        self._all.dropped_points.labels(*self._labels, reason).inc(count)
+        self._all.count("points_dropped", self._service, reason, amount=count)
+
+    def count_restart(self) -> None:
+        self._all.count("restarts", self._service)
 
     def count_solve(self, outcome: str, solve_s: float | None = None) -> None:
-        self._all.solves.labels(*self._labels, outcome).inc()
+        self._all.count("solves", self._service, outcome)
         if solve_s is not None:
-            self._all.solve.labels(*self._labels).observe(solve_s)
+            self._histogram("solve_seconds").observe(solve_s)
 
-    def note_result(self, received: float) -> None:
+    def note_result(self, received: float, iterations: int = 0) -> None:
         """A result is out, for the input that arrived at `received`."""
-        self._all.pipeline.labels(*self._labels).observe(max(0, time.time() - received))
+        self._histogram("pipeline_seconds").observe(max(0, time.time() - received))
+        if iterations:
+            self._histogram("iterations").observe(iterations)
         self._received = received
 
-    def report_alarms(self, severity: str, count: Callable[[], int]) -> None:
-        self._all.alarms.labels(*self._labels, severity).set_function(count)
+    def report(self, name: str, value: Callable[[], float], *labels: str) -> None:
+        self._all.report(name, (self._service, *labels), value)
+
+    def report_leading(self, leads: Callable[[], bool]) -> None:
+        self.report("leading", leads)
+
+    def report_backlog(self, waiting: Callable[[], int]) -> None:
+        self._backlogs.append(waiting)
+        self.report("backlog", lambda: sum(count() for count in self._backlogs))
+
+    def _histogram(self, name: str) -> Histogram:
+        return self._all.histograms[name].labels(self._all.grid, self._service)

@@ -1,7 +1,7 @@
 """A queue of one: the newest input wins."""
 
 import asyncio
-from collections.abc import AsyncIterator, Callable
+from collections.abc import Callable
 from typing import Generic, TypeVar
 
 Item = TypeVar("Item")
@@ -9,18 +9,21 @@ Item = TypeVar("Item")
 
 class Newest(Generic[Item]):
     def __init__(self, on_drop: Callable[[], None]) -> None:
-        self._slot: asyncio.Queue[Item] = asyncio.Queue(maxsize=1)
-        self._on_drop = on_drop
+        self._slot: list[Item] = []
+        self._is_full, self._on_drop = asyncio.Event(), on_drop
 
     def put(self, item: Item) -> None:
-        if self._slot.full():
-            self._slot.get_nowait()
+        if self._slot:
             self._on_drop()
-        self._slot.put_nowait(item)
+        self._slot[:] = [item]
+        self._is_full.set()
 
     def __bool__(self) -> bool:
-        return self._slot.full()
+        return bool(self._slot)
 
-    async def __aiter__(self) -> AsyncIterator[Item]:
-        while True:
-            yield await self._slot.get()
+    async def arrival(self) -> None:
+        await self._is_full.wait()
+
+    def take(self) -> Item:
+        self._is_full.clear()
+        return self._slot.pop()

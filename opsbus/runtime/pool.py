@@ -1,27 +1,29 @@
-"""A process pool whose workers hold the model, and end when their parent does."""
+"""A process pool that replaces workers that die or hang, and tries their jobs again."""
 
+import math
 import multiprocessing
 import os
 import signal
 import threading
+import time
 from collections.abc import Callable, Iterator
-from concurrent.futures import Executor, Future, ProcessPoolExecutor
+from concurrent.futures import Executor, Future, InvalidStateError, ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
-from contextlib import contextmanager
-from multiprocessing.connection import Connection
+from contextlib import contextmanager, suppress
+from functools import partial
 from typing import Any, ParamSpec, TypeVar
 
+import psutil
+
 from opsbus.analysis.contingency.study import JOB_SIZE
-from opsbus.analysis.powerflow.layout import layout_of
-from opsbus.analysis.resident import hold
-from opsbus.analysis.warm_up import warm_up
-from opsbus.formats.cases import read_example
 from opsbus.grid.network import Network
+from opsbus.runtime.worker import meet_the_others, run_job, start_worker
 
 Arguments = ParamSpec("Arguments")
 Answer = TypeVar("Answer")
 
-_between_jobs = threading.Lock()  # in a worker: held except while a job runs
+MOST_TRIES = 3
+LOOK_S, IDLE_LOOKS = 0.5, 6  # with jobs in hand, no worker computing for that long is a hang
 
 
 def workers_for(network: Network) -> int:
@@ -31,45 +33,138 @@ def workers_for(network: Network) -> int:
     return max(1, min(cores or 1, jobs, 8))
 
 
-def load_kernels() -> None:
-    warm_up(read_example("ieee30_market"))
-
-
 class Pool(Executor):
-    """After a worker dies, the jobs in hand fail, and the next one gets new workers."""
+    """`job_limit_s` is the longest that it may go without finishing a job."""
 
-    def __init__(self, network: Network, workers: int = 1, niceness: int = 0) -> None:
-        self._network, self._workers, self._niceness = network, workers, niceness
-        self._open()
-
-    def _open(self) -> None:
-        context = multiprocessing.get_context("spawn")  # a fork would copy the event loop's locks
-        self._lifeline, self._held_end = context.Pipe(duplex=False)
-        self._all_started = context.Barrier(self._workers)
-        arguments = self._network, self._niceness, self._lifeline, self._all_started
-        self._executor = ProcessPoolExecutor(self._workers, context, _start_worker, arguments)
+    def __init__(
+        self,
+        network: Network,
+        workers: int = 1,
+        niceness: int = 0,
+        job_limit_s: float = math.inf,
+        on_restart: Callable[[], None] = lambda: None,
+    ) -> None:
+        self._new_crew = partial(_Crew, network, workers, niceness, job_limit_s)
+        self._workers, self._on_restart = workers, on_restart
+        self._crew, self._is_closed, self._changing = self._new_crew(), False, threading.RLock()
 
     def submit(
         self, fn: Callable[Arguments, Answer], /, *args: Arguments.args, **kwargs: Arguments.kwargs
     ) -> Future[Answer]:
-        with _interrupts_blocked():
+        answer: Future[Answer] = Future()
+        self._try(answer, (fn, args, kwargs), MOST_TRIES)
+        return answer
+
+    def _try(self, answer: Future[Any], job: tuple[Any, ...], tries: int) -> None:
+        with self._changing, _interrupts_blocked():
             try:
-                return self._executor.submit(_run_job, fn, args, kwargs)
-            except BrokenProcessPool:
-                if self._held_end.closed:
+                attempt = self._crew.submit(job)
+            except (BrokenProcessPool, OSError):
+                if self._is_closed:
                     raise
-                self.shutdown(wait=False)
-                self._open()
-                return self._executor.submit(_run_job, fn, args, kwargs)
+                self._crew.dismiss(wait=False)
+                self._crew = self._new_crew()
+                self._on_restart()
+                attempt = self._crew.submit(job)
+        attempt.add_done_callback(partial(self._settle, answer, job, tries - 1))
+
+    def _settle(
+        self, answer: Future[Any], job: tuple[Any, ...], tries: int, attempt: Future[Any]
+    ) -> None:
+        error = (
+            BrokenProcessPool("the pool was closed") if attempt.cancelled() else attempt.exception()
+        )
+        if (
+            isinstance(error, BrokenProcessPool)
+            and tries
+            and not (self._is_closed or answer.done())
+        ):
+            # Not in this thread, which is the broken pool's own, and holds its locks.
+            threading.Thread(target=self._try_again, args=(answer, job, tries), daemon=True).start()
+            return
+        with suppress(InvalidStateError):
+            answer.set_exception(error) if error else answer.set_result(attempt.result())
+
+    def _try_again(self, answer: Future[Any], job: tuple[Any, ...], tries: int) -> None:
+        try:
+            self._try(answer, job, tries)
+        except (RuntimeError, OSError) as error:
+            with suppress(InvalidStateError):
+                answer.set_exception(error)
 
     def wait_until_ready(self) -> None:
-        for started in [self.submit(_meet_the_others) for _ in range(self._workers)]:
+        for started in [self.submit(meet_the_others) for _ in range(self._workers)]:
             started.result()
 
     def shutdown(self, wait: bool = True, *, cancel_futures: bool = True) -> None:
         """Jobs in hand are abandoned."""
+        with self._changing:
+            self._is_closed = True
+        self._crew.dismiss(wait)
+
+
+class _Crew:
+    """One set of workers, and a watch on them."""
+
+    def __init__(self, network: Network, workers: int, niceness: int, job_limit_s: float) -> None:
+        context = multiprocessing.get_context("spawn")  # a fork would copy the event loop's locks
+        self._lifeline, self._held_end = context.Pipe(duplex=False)
+        self._all_started = context.Barrier(workers)
+        arguments = network, niceness, self._lifeline, self._all_started
+        self._executor = ProcessPoolExecutor(workers, context, start_worker, arguments)
+        self._in_hand, self._progress_at = set[Future[Any]](), time.monotonic()
+        self._job_limit_s, self._is_dismissed = job_limit_s, threading.Event()
+        self._processes = self._executor._processes  # it offers no other way
+        threading.Thread(target=self._watch, daemon=True).start()
+
+    def submit(self, job: tuple[Any, ...]) -> Future[Any]:
+        attempt = self._executor.submit(run_job, *job)
+        if not self._in_hand:
+            self._progress_at = time.monotonic()
+        self._in_hand.add(attempt)
+        attempt.add_done_callback(self._finish)
+        return attempt
+
+    def _finish(self, attempt: Future[Any]) -> None:
+        self._in_hand.discard(attempt)
+        self._progress_at = time.monotonic()
+
+    def _watch(self) -> None:
+        last, idle_looks = None, 0
+        while not self._is_dismissed.wait(LOOK_S):
+            now = (self._progress_at, *self._activity()) if self._in_hand else None
+            idle_looks, last = (idle_looks + 1 if now and now == last and not now[2] else 0), now
+            is_late = now and time.monotonic() - self._progress_at > self._job_limit_s
+            if idle_looks >= IDLE_LOOKS or is_late or (now and self._has_lost_one()):
+                self._kill()
+
+    def _has_lost_one(self) -> bool:
+        return any(process.exitcode is not None for process in list(self._processes.values()))
+
+    def _activity(self) -> tuple[float, bool]:
+        """The workers' processor time, and whether any is waiting for a core or a disk."""
+        spent, is_busy = 0.0, False
+        for pid in list(self._processes):
+            with suppress(psutil.Error):
+                process = psutil.Process(pid)
+                spent += sum(process.cpu_times()[:2])
+                is_busy |= process.status() in (psutil.STATUS_RUNNING, psutil.STATUS_DISK_SLEEP)
+        return spent, is_busy
+
+    def _kill(self) -> None:
+        """A paused worker would outlast a gentler signal."""
+        for process in list(self._processes.values()):
+            with suppress(ValueError):
+                process.kill()
+        # One that died in mid-answer leaves the executor reading, until no writer is left.
+        if self._processes and (results := self._executor._result_queue):
+            results._writer.close()  # type: ignore[attr-defined]
+
+    def dismiss(self, wait: bool) -> None:
+        self._is_dismissed.set()
         self._held_end.close()
-        self._executor.shutdown(wait, cancel_futures=cancel_futures)
+        self._kill()
+        self._executor.shutdown(wait)
         self._lifeline.close()
 
 
@@ -84,38 +179,3 @@ def _interrupts_blocked() -> Iterator[None]:
         yield
     finally:
         signal.pthread_sigmask(signal.SIG_SETMASK, usual)
-
-
-_all_started: Any = None
-
-
-def _start_worker(network: Network, niceness: int, lifeline: Connection, all_started: Any) -> None:
-    global _all_started
-    _all_started = all_started
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-    threading.Thread(target=_end_with_parent, args=(lifeline,), daemon=True).start()
-    load_kernels()
-    hold(network)
-    layout_of(network)
-    if hasattr(os, "nice"):
-        os.nice(niceness)
-    _between_jobs.acquire()
-
-
-def _meet_the_others() -> None:
-    _all_started.wait()
-
-
-def _run_job(function: Callable[..., Answer], args: Any, kwargs: Any) -> Answer:
-    _between_jobs.release()
-    try:
-        return function(*args, **kwargs)
-    finally:
-        _between_jobs.acquire()
-
-
-def _end_with_parent(lifeline: Connection) -> None:
-    lifeline.poll(None)  # returns when the parent closes its end, or dies
-    # Ending halfway through sending a result would leave the parent waiting for the rest.
-    _between_jobs.acquire(timeout=1)
-    os._exit(0)

@@ -4,27 +4,32 @@ import asyncio
 import time
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import ClassVar, TypeVar
 
 import msgspec
+from aiohttp import web
 from nats.aio.msg import Msg
 
-from opsbus.bus.codec import decode_input, encode
+from opsbus.bus.codec import decode_input
 from opsbus.bus.connection import TROUBLE, Bus
+from opsbus.bus.events import Events
 from opsbus.bus.inputs import Command, Reply
-from opsbus.bus.outputs import Heartbeat, Output, Rejected
-from opsbus.bus.storage import Storage
+from opsbus.bus.lease import RENEW_S, DeposedError, Lease
+from opsbus.bus.outputs import Heartbeat, Output, Rejected, Result
 from opsbus.errors import InputError
 from opsbus.grid.dynamics import DynamicCriteria
 from opsbus.grid.network import Network
 from opsbus.grid.outages import Criteria
 from opsbus.runtime.metrics import Metrics, ServiceMetrics
+from opsbus.runtime.rate import RateLimit
 from opsbus.runtime.settings import Settings
 
 MOST_COMMAND_BYTES = 4096
+REJECTIONS_PER_S = 500  # that are published; all are counted
 
 Published = TypeVar("Published", bound=Output)
+Page = Callable[[web.Request], Awaitable[web.StreamResponse]]
 
 
 @dataclass(frozen=True)
@@ -35,27 +40,42 @@ class Context:
     bus: Bus
     metrics: Metrics
     dynamic: DynamicCriteria | None = None
+    pages: dict[str, Page] = field(default_factory=dict)  # what the console adds to the gateway
+    is_ready: Callable[[], bool] = lambda: True  # whether this process has started its services
 
 
 class Service:
     """Override `start` to subscribe, and `tick` for what must happen without a message."""
 
     name: ClassVar[str]
+    # Whether only one replica publishes. The others follow the same inputs, and stand by.
+    is_exclusive: ClassVar[bool] = False
 
     def __init__(self, context: Context) -> None:
-        self.settings, self.network, self.criteria = (
-            context.settings,
-            context.network,
+        self.settings, self.network = context.settings, context.network
+        self.criteria, self.dynamic, self.is_ready = (
             context.criteria,
+            context.dynamic,
+            context.is_ready,
         )
-        self.dynamic = context.dynamic
-        self.bus, self.storage = context.bus, Storage(context.bus)
         self.metrics = ServiceMetrics(context.metrics, self.name)
+        self.bus = Bus(
+            context.bus.client, context.bus.grid, lambda: self.metrics.count_message("garbled")
+        )
+        self.storage = Events(self.bus)
+        self.lease = Lease(self.storage, self.name)
         self.inputs_received: dict[str, float] = {}
         self.error: str | None = None  # goes out with the heartbeat, and raises an alarm
+        self.is_settled = asyncio.Event()  # it leads, or knows that another does
+        self._term: int | None = None
+        self._rejections = RateLimit(REJECTIONS_PER_S)
+        self.metrics.report_leading(lambda: self.leads)
 
     async def start(self) -> None:
         """When this returns, inputs will be processed."""
+
+    async def lead(self) -> None:
+        """Called each time that this replica takes over, before it counts as leading."""
 
     async def tick(self) -> None:
         """Called with each heartbeat."""
@@ -63,15 +83,46 @@ class Service:
     async def stop(self) -> None:
         """Called while the bus is still there, even if `start` failed."""
 
+    @property
+    def leads(self) -> bool:
+        return not self.is_exclusive or (self._term is not None and self._term == self.lease.fence)
+
+    def duties(self) -> list[Callable[[], Awaitable[None]]]:
+        """What runs for as long as the service does."""
+        return [self._beat, self._contend, self._take_over] if self.is_exclusive else [self._beat]
+
     async def run(self) -> None:
+        if not self.is_exclusive:
+            self.is_settled.set()
+        async with asyncio.TaskGroup() as tasks:
+            for duty in self.duties():
+                tasks.create_task(duty())  # type: ignore[arg-type]
+
+    async def _beat(self) -> None:
         while True:
-            with suppress(*TROUBLE):  # the bus is away; the next beat tries again
-                received = self.inputs_received
-                await self.publish(
-                    Heartbeat(service=self.name, error=self.error, inputs_received=received)
-                )
+            with suppress(*TROUBLE, DeposedError):  # the next beat tries again
+                if self.leads:
+                    received = self.inputs_received
+                    await self.publish(
+                        Heartbeat(service=self.name, error=self.error, inputs_received=received)
+                    )
                 await self.tick()
             await asyncio.sleep(self.settings.heartbeat_s)
+
+    async def _contend(self) -> None:
+        while True:
+            await self.lease.contend()
+            await asyncio.sleep(RENEW_S)
+
+    async def _take_over(self) -> None:
+        while True:
+            if (fence := self.lease.fence) and not self.leads:
+                with suppress(*TROUBLE, DeposedError):
+                    await self.lead()
+                    self._term = fence
+            if self.leads or self.lease.has_rival:
+                self.is_settled.set()
+            await asyncio.sleep(0.1 if self.is_settled.is_set() else 0.01)
 
     def stamped(self, message: Published, cause: Output | None) -> Published:
         """With the time, the model, and the newest input behind `cause`."""
@@ -84,10 +135,21 @@ class Service:
     async def follow(
         self, kind: type[Published], handle: Callable[[Published], Awaitable[None]]
     ) -> None:
-        """Handle the messages of a type that were made with this model."""
+        """Handle the messages of a type that were made with this model.
+
+        A result that is older than the last is left out: a paused replica has woken with it.
+        """
+        newest = 0.0
 
         async def receive(message: Published) -> None:
-            if message.model == self.network.id:
+            nonlocal newest
+            if message.model != self.network.id:
+                return
+            if isinstance(message, Result):
+                if (message.received or 0) < newest <= time.time():
+                    return
+                newest = message.received or 0
+            with suppress(*TROUBLE, DeposedError):
                 await handle(message)
 
         await self.bus.subscribe(kind, receive)
@@ -97,8 +159,11 @@ class Service:
 
     async def reject(self, raw: Msg, error: InputError, source_time: float | None = None) -> None:
         self.metrics.count_message("rejected")
-        rejected = Rejected(subject=raw.subject, reason=str(error))
-        await self.publish(rejected, Output(source_time=source_time, received=time.time()))
+        if self.leads and self._rejections.admits():
+            with suppress(*TROUBLE):
+                rejected = Rejected(subject=raw.subject[:300], reason=str(error))
+                await self.publish(rejected, Output(source_time=source_time, received=time.time()))
+        await self.bus.answer(raw, Reply(ok=False, reason=str(error)))
 
     async def obey(
         self,
@@ -113,15 +178,15 @@ class Service:
             try:
                 command = decode_input(raw.data, Command, MOST_COMMAND_BYTES)
             except InputError as error:
-                if not refuses:
-                    return
-                await self.reject(raw, error)
-                reply = Reply(ok=False, reason=str(error))
-            else:
-                if command.action not in actions:
-                    return
-                reply = await handle(command)
-            if raw.reply:
-                await raw.respond(encode(reply))
+                return await self.reject(raw, error) if refuses else None
+            if command.action in actions and self.leads:
+                try:
+                    reply = await handle(command)
+                except (*TROUBLE, DeposedError):
+                    reply = Reply(
+                        ok=False, reason="it may not have been stored; look, and try again"
+                    )
+                await self.bus.answer(raw, reply)
+            return None
 
         await self.bus.subscribe_raw("command", receive)

@@ -9,6 +9,7 @@ from typing import Annotated, Any, Literal
 import msgspec
 from msgspec import Meta
 
+from opsbus.bus.access import Access
 from opsbus.bus.topics import check_grid_name
 from opsbus.errors import InputError
 from opsbus.formats.text import read_text
@@ -19,12 +20,28 @@ from opsbus.grid.points import Accuracy
 Port = Annotated[int, Meta(ge=0, le=65535)]
 Sigma = Annotated[float, Meta(ge=1e-12, le=1e6)]
 Seconds = Annotated[float, Meta(gt=0, le=1e6)]
+Delay = Annotated[float, Meta(ge=0, le=1e6)]
+
+SECRETS = "nats_password", "viewer_token", "operator_token"  # never flags, and never printed
 
 
 class Settings(msgspec.Struct, frozen=True, kw_only=True):
     grid: str = "main"
     nats: str | None = None
+    nats_user: str | None = None
+    nats_password: str | None = None
+    nats_creds: str | None = None
+    nats_ca: str | None = None
+    nats_cert: str | None = None
+    nats_key: str | None = None
+    copies: Literal[1, 3, 5] = 1
     port: Port = 4222
+    http_host: str = "127.0.0.1"
+    http_names: str = ""
+    http_cert: str | None = None
+    http_key: str | None = None
+    viewer_token: str | None = None
+    operator_token: str | None = None
     http_port: Port = 8080
     data: str | None = None
     outages: str = "all"
@@ -52,10 +69,21 @@ class Settings(msgspec.Struct, frozen=True, kw_only=True):
     max_steps: Annotated[int, Meta(ge=0, le=10_000)] = 4
     move_cost: Annotated[float, Meta(ge=0, le=1e6)] = 0.05
     workers: Annotated[int, Meta(ge=1, le=256)] | None = None
+    cluster: str | None = None
+    cluster_ca: str | None = None
+    cluster_cert: str | None = None
+    cluster_key: str | None = None
+    job_limit_s: Seconds = 900.0
+    deadband_pct: Annotated[float, Meta(ge=0, le=20)] = 2.0
+    deadband_hold_s: Delay = 60.0
+    on_delay_s: Delay = 0.0
+    off_delay_s: Delay = 3.0
+    least_free_mb: Annotated[float, Meta(ge=0)] = 100.0
+    coordinates: str | None = None
     stale_s: Seconds = 30.0
     advice_s: Seconds = 300.0
     search_s: Seconds = 30.0
-    margin_pct: Annotated[float, Meta(ge=0, le=50)] = 2.0
+    margin_pct: Annotated[float, Meta(ge=0, le=50)] = 3.0
     points: str | None = None
     point_age_s: Seconds = 30.0
     sigma_mw: Sigma = Accuracy.sigma_mw
@@ -69,6 +97,19 @@ class Settings(msgspec.Struct, frozen=True, kw_only=True):
     @property
     def url(self) -> str:
         return self.nats or f"nats://127.0.0.1:{self.port}"
+
+    @property
+    def access(self) -> Access:
+        files = self.nats_creds, self.nats_ca, self.nats_cert, self.nats_key
+        return Access(self.url, self.nats_user, self.nats_password, *files)
+
+    def __repr__(self) -> str:
+        return f"Settings(grid={self.grid!r}, ...)"
+
+    @property
+    def near(self) -> float:
+        """Of a limit's scale: an alarm whose value gets further inside than this clears at once."""
+        return 3 * self.deadband_pct / 100
 
     @property
     def heartbeat_s(self) -> float:
@@ -86,6 +127,10 @@ def load_settings(
     for name in names:
         if value := os.environ.get(variable := f"OPSBUS_{name.upper()}"):
             given[name] = value, variable
+        if name in SECRETS and (path := os.environ.get(f"{variable}_FILE")):
+            if not (value := read_text(Path(path)).strip()):
+                raise InputError(f"{path} is empty ({variable}_FILE)")
+            given[name] = value, variable
         if flags.get(name) is not None:
             given[name] = flags[name], f"--{name.replace('_', '-')}"
     values = {}
@@ -93,8 +138,9 @@ def load_settings(
         try:
             values[name] = getattr(msgspec.convert({name: raw}, Settings, strict=False), name)
         except msgspec.ValidationError as error:
+            shown = "that" if name in SECRETS else repr(raw)
             raise InputError(
-                f"{origin}: {raw!r} will not do: {str(error).partition(' - at')[0]}"
+                f"{origin}: {shown} will not do: {str(error).partition(' - at')[0]}"
             ) from None
     settings = msgspec.structs.replace(defaults or Settings(), **values)
     check_grid_name(settings.grid)

@@ -2,17 +2,20 @@
 
 import asyncio
 import logging
-from collections.abc import Callable, Iterator
+from collections.abc import Awaitable, Callable, Iterator
 from concurrent.futures import BrokenExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import ClassVar, Generic, TypedDict, TypeVar
 
 from opsbus.bus.connection import TROUBLE
+from opsbus.bus.lease import DeposedError
 from opsbus.bus.outputs import Output, PowerFlowResult, Result
-from opsbus.errors import InputError, NoSolutionError
+from opsbus.errors import InputError, NoSolutionError, ServiceError
 from opsbus.numerics.compiling import solver_clock
+from opsbus.runtime.cluster import Cluster
+from opsbus.runtime.intake import Intake
 from opsbus.runtime.newest import Newest
-from opsbus.runtime.pool import Pool
+from opsbus.runtime.pool import Pool, workers_for
 from opsbus.runtime.service import Context, Service
 
 Job = TypeVar("Job")
@@ -22,14 +25,30 @@ log = logging.getLogger("opsbus")
 
 
 class Solver(Service, Generic[Job]):
+    is_exclusive = True
     niceness: ClassVar[int] = 0  # long jobs yield the processor to the power flow
     starts_warm: ClassVar[bool] = True  # or else its workers start with its first job
+    spreads: ClassVar[bool] = False  # over several workers, or a cluster
+    intake: Intake | None = None
 
-    def __init__(self, context: Context, workers: int = 1) -> None:
+    def __init__(self, context: Context) -> None:
         super().__init__(context)
-        self.pool = Pool(self.network, workers, self.niceness)
-        self.jobs: Newest[Job] = Newest(lambda: self.metrics.count_message("dropped"))
+        settings = self.settings
+        workers = settings.workers or workers_for(self.network) if self.spreads else 1
+        self.pool: Pool | Cluster = (
+            Cluster(self.network, settings)
+            if self.spreads and settings.cluster
+            else Pool(
+                self.network,
+                workers,
+                self.niceness,
+                settings.job_limit_s,
+                self.metrics.count_restart,
+            )
+        )
+        self.jobs: Newest[Job] = Newest(self._count_drop)
         self.metrics.expect_solves()
+        self.metrics.report_backlog(lambda: bool(self.jobs))
 
     async def work(self, job: Job) -> None:
         raise NotImplementedError
@@ -41,25 +60,33 @@ class Solver(Service, Generic[Job]):
     async def stop(self) -> None:
         await asyncio.to_thread(self.pool.shutdown)
 
-    async def run(self) -> None:
-        async with asyncio.TaskGroup() as tasks:
-            tasks.create_task(super().run())
-            async for job in self.jobs:
+    def duties(self) -> list[Callable[[], Awaitable[None]]]:
+        taking = [self.intake.drain, self.intake.keep_time] if self.intake else []
+        return [*super().duties(), self._solve, *taking]
+
+    async def _solve(self) -> None:
+        while True:
+            await self.jobs.arrival()
+            if self.leads:
                 with self._reporting_faults():
-                    try:
-                        await self.work(job)
-                    except BrokenExecutor:  # once more, on new workers
-                        await self.work(job)
+                    await self.work(self.jobs.take())
+            else:
+                await asyncio.sleep(0.1)
+
+    def _count_drop(self) -> None:
+        if self.leads:
+            self.metrics.count_message("dropped")
 
     @contextmanager
     def _reporting_faults(self) -> Iterator[None]:
         try:
-            yield
+            with suppress(DeposedError):
+                yield
             self.error = None
         except Exception as fault:  # one job's fault must not end the service
             self.metrics.count_solve("failed")
             if self.error != (error := f"{type(fault).__name__}: {fault}"[:300]):
-                expected = isinstance(fault, (InputError, BrokenExecutor, *TROUBLE))
+                expected = isinstance(fault, (InputError, ServiceError, BrokenExecutor, *TROUBLE))
                 log.error("the %s service failed: %s", self.name, error, exc_info=not expected)
             self.error = error
 
@@ -68,8 +95,9 @@ class Solver(Service, Generic[Job]):
 
     async def publish_result(self, result: Result, cause: Output) -> None:
         self.metrics.count_solve("converged" if result.converged else "diverged", result.solve_s)
-        self.metrics.note_result(cause.received or 0)
-        await self.publish(result, cause)
+        if self.leads:
+            self.metrics.note_result(cause.received or 0, getattr(result, "iterations", 0))
+            await self.publish(result, cause)
 
 
 class Follower(Solver[PowerFlowResult]):
@@ -78,9 +106,15 @@ class Follower(Solver[PowerFlowResult]):
     async def start(self) -> None:
         await super().start()
         await self.follow(PowerFlowResult, self._take)
-        latest = await self.storage.latest(PowerFlowResult)
-        if latest and latest.model == self.network.id and self.is_fresh(latest) and not self.jobs:
-            await self._take(latest)
+        with suppress(*TROUBLE):
+            latest = await self.storage.latest(PowerFlowResult)
+            if (
+                latest
+                and latest.model == self.network.id
+                and self.is_fresh(latest)
+                and not self.jobs
+            ):
+                await self._take(latest)
 
     async def _take(self, flow: PowerFlowResult) -> None:
         if flow.converged:

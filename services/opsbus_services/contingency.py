@@ -3,23 +3,21 @@
 import asyncio
 
 import msgspec
+import numpy as np
 
 from opsbus.analysis.contingency.study import assess
 from opsbus.analysis.powerflow.solve import PowerFlow
 from opsbus.bus.columns import point_of
 from opsbus.bus.outputs import MOST_LISTED, ContingencyResult, PowerFlowResult
-from opsbus.runtime.pool import workers_for
-from opsbus.runtime.service import Context
+from opsbus.grid.limits import drifting_elements, element_number
 from opsbus.runtime.solver import Follower, timed
 
 WORST_OUTAGES, VIOLATIONS_EACH = 50, 100
 
 
 class ContingencyService(Follower):
-    name, niceness = "contingency", 10
-
-    def __init__(self, context: Context) -> None:
-        super().__init__(context, context.settings.workers or workers_for(context.network))
+    name, niceness, spreads = "contingency", 10, True
+    watched: tuple[int, ...] = ()  # the elements that have been violated, and are still near it
 
     async def work(self, job: PowerFlowResult) -> None:
         await self.publish_result(await asyncio.to_thread(self._gather, job), job)
@@ -27,11 +25,24 @@ class ContingencyService(Follower):
     def _gather(self, flow: PowerFlowResult) -> ContingencyResult:
         """Hands the outages to the pool, and ranks what comes back."""
         base = PowerFlow.at(self.network, point_of(self.network, flow))
-        assessment, outcome = timed(lambda: assess(base, self.criteria, executor=self.pool))
+        near, network = self.settings.near, self.network
+        assessment, outcome = timed(
+            lambda: assess(
+                base, self.criteria, executor=self.pool, watch=near, watched=self.watched
+            )
+        )
         if not assessment:
             return ContingencyResult(**outcome)
+        threats, breaches = assessment.threats(MOST_LISTED), assessment.outcomes.breaches
+        close = assessment.limits.near(breaches["element"], breaches["value"], near)
+        names = [*close, *(t.violation.element for t in threats if not t.violation.existing)]
+        numbers = [element_number(network, name) for name in names]
+        self.watched = tuple(
+            np.intersect1d(numbers, drifting_elements(base.topology)).astype(int).tolist()
+        )
         return ContingencyResult(
             **outcome,
+            near_limits=close,
             switching=flow.switching,
             secure=assessment.secure,
             checked=len(assessment.outages),
@@ -40,6 +51,6 @@ class ContingencyService(Follower):
                 msgspec.structs.replace(outage, violations=outage.violations[:VIOLATIONS_EACH])
                 for outage in assessment.ranked(WORST_OUTAGES)
             ],
-            threats=assessment.threats(MOST_LISTED),
+            threats=threats,
             diverged=[assessment.outages[k].id for k in assessment.diverged[:MOST_LISTED]],
         )

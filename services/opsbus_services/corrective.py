@@ -1,27 +1,27 @@
 """Keeps a plan for each outage that the standing advice leaves uncovered."""
 
+import asyncio
 import time
 
 from msgspec.structs import replace
 
 from opsbus.analysis.opf.corrective import Correction, corrective_plans
 from opsbus.analysis.powerflow.solve import PowerFlow
-from opsbus.analysis.resident import held
 from opsbus.bus.columns import point_of
 from opsbus.bus.outputs import CorrectiveResult, PowerFlowResult, Setpoint
 from opsbus.grid.findings import CorrectivePlan
 from opsbus.grid.outages import list_outages
-from opsbus.numerics.compiling import solver_clock
 from opsbus.runtime.service import Context
 from opsbus.runtime.solver import Solver
 
 MOST_PLANS = 200  # the worst outages', so that a message fits the bus
+AT_ONCE = 16
 
 
 class CorrectiveService(Solver[PowerFlowResult]):
     """Plans are for the grid as it is. A long list is worked through in turns, oldest first."""
 
-    name, niceness, starts_warm = "corrective", 19, False
+    name, niceness, starts_warm, spreads = "corrective", 19, False, True
 
     def __init__(self, context: Context) -> None:
         super().__init__(context)
@@ -48,37 +48,35 @@ class CorrectiveService(Solver[PowerFlowResult]):
             since = time.time() - self.settings.advice_s
             same_grid = self.last.switching == job.switching
             kept = [p for p in self.last.plans if same_grid and (p.received or 0) > since]
-            wanted, how = [left.id for left in advice.uncovered], Correction(self.criteria)
-            result = await self.in_pool(plan, job, wanted, kept, how, self.settings.search_s)
+            result = await asyncio.to_thread(
+                self._plan, job, [left.id for left in advice.uncovered], kept
+            )
             result.advice = advice.id
         self.last = result
         await self.publish_result(result, job)
 
-
-def plan(
-    flow: PowerFlowResult,
-    wanted: list[str],
-    kept: list[CorrectivePlan],
-    how: Correction,
-    most_s: float,
-) -> CorrectiveResult:
-    network, started = held(flow.model), solver_clock()
-    base = PowerFlow.at(network, point_of(network, flow))
-    by_id = {outage.id: outage for outage in list_outages(base.topology, how.criteria.outages)}
-    wanted = [name for name in wanted if name in by_id]  # not the intact grid, nor the faults
-    plans = {one.id: one for one in kept}
-    turns = sorted(
-        wanted[:MOST_PLANS], key=lambda name: (name in plans and plans[name].received) or 0
-    )
-    for made in corrective_plans(base, [by_id[name] for name in turns], how):
-        plans[made.id] = replace(made, received=flow.received)
-        if solver_clock() - started > most_s:
-            break
-    listed = [plans[name] for name in wanted[:MOST_PLANS] if name in plans]
-    return CorrectiveResult(
-        converged=True,
-        solve_s=solver_clock() - started,
-        switching=flow.switching,
-        plans=listed,
-        pending=len(wanted) - len(listed),
-    )
+    def _plan(
+        self, flow: PowerFlowResult, wanted: list[str], kept: list[CorrectivePlan]
+    ) -> CorrectiveResult:
+        base, started = PowerFlow.at(self.network, point_of(self.network, flow)), time.monotonic()
+        by_id = {outage.id: outage for outage in list_outages(base.topology, self.criteria.outages)}
+        wanted = [name for name in wanted if name in by_id]  # not the intact grid, nor the faults
+        plans, made_at = {one.id: one for one in kept}, {one.id: one.received or 0 for one in kept}
+        turns = [
+            by_id[name]
+            for name in sorted(wanted[:MOST_PLANS], key=lambda name: made_at.get(name, 0))
+        ]
+        while turns and time.monotonic() - started < self.settings.search_s:
+            for made in corrective_plans(
+                base, turns[:AT_ONCE], Correction(self.criteria), self.pool
+            ):
+                plans[made.id] = replace(made, received=flow.received)
+            del turns[:AT_ONCE]
+        listed = [plans[name] for name in wanted[:MOST_PLANS] if name in plans]
+        return CorrectiveResult(
+            converged=True,
+            solve_s=time.monotonic() - started,
+            switching=flow.switching,
+            plans=listed,
+            pending=len(wanted) - len(listed),
+        )

@@ -7,16 +7,11 @@ from opsbus.analysis.stability.study import assess_stability
 from opsbus.bus.columns import point_of
 from opsbus.bus.outputs import MOST_LISTED, PowerFlowResult, StabilityResult
 from opsbus.grid.dynamics import DynamicCriteria
-from opsbus.runtime.pool import workers_for
-from opsbus.runtime.service import Context
 from opsbus.runtime.solver import Follower, timed
 
 
 class StabilityService(Follower):
-    name, niceness = "stability", 15
-
-    def __init__(self, context: Context) -> None:
-        super().__init__(context, context.settings.workers or workers_for(context.network))
+    name, niceness, spreads = "stability", 15, True
 
     async def start(self) -> None:
         if self.dynamic:

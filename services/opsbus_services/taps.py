@@ -5,7 +5,6 @@ from collections import deque
 from dataclasses import dataclass, replace
 
 import numpy as np
-from nats.aio.msg import Msg
 
 from opsbus.analysis.contingency.study import assess
 from opsbus.analysis.powerflow.solve import solve_power_flow
@@ -17,7 +16,7 @@ from opsbus.analysis.taps.schedule import moves_of
 from opsbus.arrays import Bools, Floats, Ints
 from opsbus.bus.columns import point_of, switched
 from opsbus.bus.inputs import Forecast
-from opsbus.bus.outputs import MOST_LISTED, PowerFlowResult, TapsResult
+from opsbus.bus.outputs import MOST_LISTED, Output, PowerFlowResult, TapsResult
 from opsbus.errors import InputError, NoSolutionError
 from opsbus.formats.cases import example_file
 from opsbus.formats.tap_table import with_taps
@@ -60,7 +59,8 @@ class TapsService(Follower):
         rules = Rules(given.max_moves, given.max_steps, given.move_cost, context.criteria.q_limits)
         targets = read_targets(given.targets, network, given.target_pu)
         super().__init__(context)
-        self.brief, self.intake = Brief(taps, targets, rules, self.criteria), Intake(self)
+        self.brief = Brief(taps, targets, rules, self.criteria)
+        self.intake: Intake = Intake(self, {"forecast": Forecast}, self._use, self._plan_again)
         self.outlook: Outlook | None = None
         self.flow: PowerFlowResult | None = None
         self.ratios: Floats | None = None
@@ -68,14 +68,10 @@ class TapsService(Follower):
 
     async def start(self) -> None:
         await super().start()
-        await self.bus.subscribe_raw("forecast", self._take_forecast)
+        await self.intake.listen()
 
-    async def _take_forecast(self, raw: Msg) -> None:
-        if (
-            await self.intake.take(raw, Forecast, self._use)
-            and self.flow
-            and self.is_fresh(self.flow)
-        ):
+    def _plan_again(self, _: Output) -> None:
+        if self.flow and self.is_fresh(self.flow):
             self.jobs.put(self.flow)
 
     def _use(self, forecast: Forecast, _: float) -> None:

@@ -15,7 +15,7 @@ from opsbus.analysis.powerflow.solve import PowerFlow
 from opsbus.analysis.resident import held
 from opsbus.arrays import Ints
 from opsbus.grid.columns import digest
-from opsbus.grid.limits import RATING_TOLERANCE
+from opsbus.grid.limits import RATING_TOLERANCE, Limits
 from opsbus.grid.network import Network, OperatingPoint
 from opsbus.grid.outages import Criteria, Outage, OutageList, list_outages
 from opsbus.grid.topology import Topology
@@ -30,11 +30,13 @@ def assess(
     *,
     executor: Executor | None = None,
     watch: float = -RATING_TOLERANCE,
+    watched: tuple[int, ...] | None = None,
     progress: Callable[[int, int], None] = lambda done, total: None,
 ) -> Assessment:
     """Solve every outage. An executor's workers must hold the network (see `resident`).
 
-    Elements within `watch` of a limit, as a fraction of its scale, are recorded too.
+    Elements within `watch` of a limit, as a fraction of its scale, are recorded too: the
+    `watched`, or else any.
     """
     outages, jobs, numbers = _plan(
         _Work(base.network, base.topology.switching, criteria.outages, base.topology)
@@ -43,17 +45,23 @@ def assess(
 
     results: Iterable[Outcomes]
     if executor is None:
-        solver = BatchSolver(base, limits.tightened(watch), criteria)
+        solver = BatchSolver(base, _recording(limits, watch, watched), criteria)
         results = map(solver.solve, jobs, numbers)
     else:
         rules = replace(criteria, outages=())
-        remote = _RemoteBase(base.network.id, digest(base.point), rules, watch, base.point)
+        remote = _RemoteBase(base.network.id, digest(base.point), rules, watch, watched, base.point)
         results = executor.map(remote.solve, jobs, numbers)
     parts = []
     for part in results:
         parts.append(part)
         progress(min(len(parts) * JOB_SIZE, len(outages)), len(outages))
     return Assessment(base, limits, outages, Outcomes.joined(parts))
+
+
+def _recording(limits: Limits, watch: float, watched: tuple[int, ...] | None) -> Limits:
+    fractions = np.full(len(limits.high), -RATING_TOLERANCE)
+    fractions[slice(None) if watched is None else list(watched)] = watch
+    return limits.tightened(fractions)
 
 
 @dataclass(frozen=True)
@@ -91,6 +99,7 @@ class _RemoteBase:
     point_digest: str
     rules: Criteria
     watch: float
+    watched: tuple[int, ...] | None
     point: OperatingPoint = field(compare=False)
 
     def solve(self, outages: list[Outage], numbers: Ints) -> Outcomes:
@@ -100,5 +109,5 @@ class _RemoteBase:
 @lru_cache(maxsize=1)
 def _solver_for(remote: _RemoteBase) -> BatchSolver:
     network, rules = held(remote.model), remote.rules
-    limits = rules.limits(network).tightened(remote.watch)
+    limits = _recording(rules.limits(network), remote.watch, remote.watched)
     return BatchSolver(PowerFlow.at(network, remote.point), limits, rules)

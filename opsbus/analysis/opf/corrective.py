@@ -34,7 +34,7 @@ from opsbus.numerics.problem import Constraint, Function, Linear, Problem, Slope
 # In per unit of output moved: one of voltage set-point, and one of load shed.
 PER_VOLTAGE, PER_SHED = 5.0, 1000.0
 OBJECTIVES = "moves", "cost", "losses", "voltage"
-JOB_SIZE = 4
+JOB_SIZE = 2
 
 
 @dataclass(frozen=True)

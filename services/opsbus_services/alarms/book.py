@@ -1,29 +1,102 @@
-"""The standing alarms, and the changes that a new picture of the grid makes to them."""
+"""The life of an alarm, after ISA-18.2: what a new picture of the grid, or an operator, changes."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterator
 
 from msgspec.structs import replace
 
+from opsbus.bus.events import AlarmList
+from opsbus.bus.inputs import Command
 from opsbus.bus.outputs import Alarm
+from opsbus_services.alarms.delays import Delays, Moment
+from opsbus_services.alarms.picture import Picture
 
 # A smaller change in an alarm's value is not sent. For an overload, a share of the limit.
 _WORTH_SENDING = {"overload": 0.02, "voltage": 0.005, "unobservable": 1}
+_DELAYED = "overload", "voltage", "unstable", "bad_data"
+_HISTORY = "acknowledged", "user", "acknowledged_at", "raised_at", "group", "group_text"
+CLEAR_INPUTS = 5  # in a row, so that the off delay is not one lucky sample
 
 
-def changes(
-    standing: dict[str, Alarm], present: Iterable[Alarm], is_disproved: Callable[[Alarm], bool]
-) -> list[Alarm]:
-    """What to publish. An alarm that is not present clears only if fresh evidence disproves it."""
-    found = {alarm.id: alarm for alarm in present}
-    changed = []
-    for alarm in found.values():
-        old = standing.get(alarm.id)
-        if old is None or (alarm.severity, old.severity) == ("critical", "warning"):
-            changed.append(alarm)
-        elif _differs(alarm, old):
-            changed.append(replace(alarm, acknowledged=old.acknowledged, user=old.user))
-    gone = [old for old in standing.values() if old.id not in found and is_disproved(old)]
-    return changed + [replace(old, state="cleared") for old in gone]
+class Book:
+    def __init__(self, picture: Picture) -> None:
+        self.picture, self.settings = picture, picture.settings
+        self.listed, self._delays = AlarmList(), Delays()
+
+    def review(self, now: float) -> list[Alarm]:
+        """What to publish. One that is not present clears only if fresh evidence disproves it."""
+        picture, flow, listed = self.picture, self.picture.flow, self.listed.alarms
+        moment = (
+            Moment(flow.source_time or 0, flow.received or 0, now) if flow else Moment(0, 0, now)
+        )
+        self._delays.begin_review(moment)
+        present = {alarm.id: alarm for alarm in picture.alarms(now)}
+        changed = [self._change(new, listed.get(new.id), now) for new in present.values()]
+        changed += [
+            replace(old, state="cleared", event="cleared")
+            for old in listed.values()
+            if old.state == "active" and old.id not in present
+            if picture.disproves(old, now) and self._has_returned(old)
+        ]
+        changes = {one.id: one for one in picture.causes.grouped(filter(None, changed), now)}
+        expired = [
+            replace(old, event="unshelved", shelved_until=None, shelved_by=None)
+            for old in listed.values()
+            if old.shelved_until and old.shelved_until <= now and old.id not in changes
+        ]
+        return [*changes.values(), *expired]
+
+    def _change(self, new: Alarm, old: Alarm | None, now: float) -> Alarm | None:
+        if old and old.model != self.picture.network.id:  # the same id may be another element
+            old = None
+        if (
+            not old
+            or old.state == "cleared"
+            or (new.severity, old.severity) == ("critical", "warning")
+        ):
+            delay_s = self.settings.on_delay_s * (new.kind in _DELAYED)
+            if delay_s and not self._delays.has_lasted(("on", new.id, new.severity), delay_s):
+                return None
+            new = replace(new, raised_at=now)
+        elif _differs(new, old) and (new.severity == old.severity or self._has_returned(old)):
+            new = replace(new, event="changed", **{name: getattr(old, name) for name in _HISTORY})
+        else:
+            return None
+        return (
+            replace(new, shelved_until=old.shelved_until, shelved_by=old.shelved_by) if old else new
+        )
+
+    def _has_returned(self, alarm: Alarm) -> bool:
+        """For one whose condition is gone: whether it is through its deadband and its off delay."""
+        settings, delays = self.settings, self._delays
+        room_pct = (
+            settings.deadband_pct if alarm.kind == "unstable" else self.picture.room_pct(alarm)
+        )
+        if room_pct is None:
+            return True
+        if delays.real_s(("hold", alarm.id)) >= settings.deadband_hold_s:
+            return True
+        return room_pct >= settings.deadband_pct and delays.has_lasted(
+            ("off", alarm.id), settings.off_delay_s, CLEAR_INPUTS
+        )
+
+    def named(self, name: str) -> list[Alarm]:
+        """One alarm, or all of a group."""
+        return [alarm for alarm in self.listed.alarms.values() if name in (alarm.id, alarm.group)]
+
+    def answered(self, command: Command, now: float) -> Iterator[Alarm]:
+        """What to publish. Repeating an acknowledgement changes nothing."""
+        user = command.user
+        for alarm in self.named(command.id):
+            if command.action == "acknowledge" and not alarm.acknowledged:
+                yield replace(
+                    alarm, event="acknowledged", acknowledged=True, user=user, acknowledged_at=now
+                )
+            elif command.action == "shelve":
+                yield replace(
+                    alarm, event="shelved", shelved_until=now + command.duration_s, shelved_by=user
+                )
+            elif command.action == "unshelve" and alarm.shelved_until:
+                yield replace(alarm, event="unshelved", shelved_until=None, shelved_by=user)
 
 
 def _differs(new: Alarm, old: Alarm) -> bool:

@@ -30,8 +30,10 @@ from opsbus.grid.network import Network
 from opsbus.grid.topology import find_topology
 from opsbus.runtime.freshness import allowed_age_s, is_outdated, silence_s
 from opsbus.runtime.settings import Settings
+from opsbus_services.alarms.causes import Causes
 from opsbus_services.alarms.faults import fault_alarms, is_about_a_fault
 from opsbus_services.alarms.meters import is_about_meters, meter_alarms
+from opsbus_services.alarms.storage import disk_alarms
 
 ESSENTIAL = ("powerflow", "contingency")  # without these, nothing can be called secure
 GRID = "grid"
@@ -55,7 +57,13 @@ class Picture:
     violated_at: dict[str, float] = field(default_factory=dict)
     unassessed_since: float | None = None  # when the oldest power flow without a verdict came
 
+    @cached_property
+    def causes(self) -> Causes:
+        return Causes(self.network, self.has_dynamics)
+
     def take(self, message: Output, now: float) -> None:
+        if isinstance(message, Result):
+            self.causes.take(message, now)
         match message:
             case PowerFlowResult():
                 self.flow = message
@@ -78,6 +86,20 @@ class Picture:
 
     def input_age_s(self, now: float) -> float:
         return now - ((self.flow and self.flow.received) or self.started)
+
+    def alarms(self, now: float) -> list[Alarm]:
+        return [
+            *self.grid_alarms(),
+            *self.meter_alarms(),
+            *self.silence_alarms(now),
+            *disk_alarms(self.settings),
+        ]
+
+    def room_pct(self, alarm: Alarm) -> float | None:
+        """How far inside its limit the element of an overload or a voltage is; None if far."""
+        result = self.verdict if alarm.contingency else self.flow
+        is_a_limit = alarm.kind in ("overload", "voltage")
+        return result.near_limits.get(alarm.element) if result and is_a_limit else None
 
     def grid_alarms(self) -> Iterator[Alarm]:
         """Of two with one id, the later stands: a violation now outranks one after an outage."""
@@ -210,6 +232,8 @@ class Picture:
     def disproves(self, alarm: Alarm, now: float) -> bool:
         """Whether there is evidence enough to clear an alarm that is not present."""
         flow, verdict = self.flow, self.verdict
+        if alarm.kind == "storage":
+            return True
         if is_about_meters(alarm):
             return bool(self.estimate and self.estimate.converged) or self._estimator_is_replaced()
         if alarm.kind == "stale":
@@ -252,14 +276,17 @@ class Picture:
         point = self.network.point
         return (point.load_p > 0) & find_topology(self.network, point).energised
 
-    def status(self, now: float) -> Status:
+    def results(self) -> dict[str, Result]:
         results: dict[str, Result | None] = {
             "powerflow": self.flow,
             "contingency": self.verdict,
             "stability": self.stability,
             **self.others,
         }
-        present = {topic: result for topic, result in results.items() if result}
+        return {topic: result for topic, result in results.items() if result}
+
+    def status(self, now: float) -> Status:
+        present = self.results()
         silent = self.input_age_s(now) > self.settings.stale_s or self._trouble("powerflow", now)
         unsolved = silent or self._estimate_has_failed() or not (self.flow and self.flow.converged)
         stale_results = [

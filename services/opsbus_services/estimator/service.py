@@ -3,8 +3,6 @@
 import time
 from collections import Counter
 
-from nats.aio.msg import Msg
-
 from opsbus.analysis.estimation.solve import estimate
 from opsbus.analysis.resident import held
 from opsbus.arrays import Floats
@@ -28,7 +26,8 @@ class EstimatorService(Solver[Output]):
         )
         super().__init__(context)
         self.sigma = table.sigma_by_slot(self.settings.accuracy)
-        self.scan, self.intake = Scan(table, self.settings.point_age_s), Intake(self)
+        self.scan = Scan(table, self.settings.point_age_s)
+        self.intake: Intake = Intake(self, {"telemetry": Telemetry}, self._merge, self.jobs.put)
         self.prior, self.feed = self.network.point, ""
         self.dropped, self.dropped_names = Counter[str](), list[str]()
 
@@ -36,11 +35,7 @@ class EstimatorService(Solver[Output]):
         await super().start()
         self.prior = switched(self.network, await self.storage.get_switching(self.network.id))
         self.scan.assume_positions(self.prior)
-        await self.bus.subscribe_raw("telemetry", self._take)
-
-    async def _take(self, raw: Msg) -> None:
-        if cause := await self.intake.take(raw, Telemetry, self._merge):
-            self.jobs.put(cause)
+        await self.intake.listen()
 
     def _merge(self, frame: Telemetry, now: float) -> None:
         counts, names = self.scan.merge(frame, now)
@@ -61,7 +56,7 @@ class EstimatorService(Solver[Output]):
         )
         result.dropped, result.dropped_points = dropped, names
         await self.publish_result(result, cause)
-        if state and point:
+        if state and point and self.leads:
             state.time, state.source, self.prior = cause.source_time or 0, source, point
             await self.bus.publish(state)
 

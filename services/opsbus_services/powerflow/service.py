@@ -1,18 +1,19 @@
 """Merges every input as it arrives, and solves the newest state."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
-
-from nats.aio.msg import Msg
 
 from opsbus.analysis.powerflow.controls import solve_with_controls
 from opsbus.analysis.powerflow.failure import short_buses
 from opsbus.analysis.resident import held
-from opsbus.bus.columns import power_flow_columns, switched, switching_of
+from opsbus.bus.columns import point_of, power_flow_columns, switched, switching_of
+from opsbus.bus.connection import TROUBLE
 from opsbus.bus.inputs import Generation, Input, Load, State
 from opsbus.bus.outputs import Output, PowerFlowResult, Switching
-from opsbus.bus.topics import MEASUREMENTS
+from opsbus.bus.topics import TOPIC_OF
 from opsbus.errors import NoSolutionError
+from opsbus.grid.limits import Limits, drifting_elements
 from opsbus.grid.live import LiveGrid
 from opsbus.grid.network import OperatingPoint
 from opsbus.grid.topology import find_topology
@@ -34,7 +35,9 @@ class PowerFlowService(Solver[Output]):
 
     def __init__(self, context: Context) -> None:
         super().__init__(context)
-        self.intake = Intake(self)
+        self.intake: Intake = Intake(
+            self, {TOPIC_OF[kind]: kind for kind in UPDATES}, self._merge, self.jobs.put
+        )
         self.unobservable: list[int] = []
         self.last_state: LiveGrid | None = None
         self.state_error_pu = 0.0
@@ -44,14 +47,11 @@ class PowerFlowService(Solver[Output]):
         await super().start()
         self.switching = await self.storage.get_switching(self.network.id)
         point = switched(self.network, self.switching)
+        last = await self.storage.latest(PowerFlowResult)
+        if last and last.converged and last.model == self.network.id and self.is_fresh(last):
+            point = point_of(self.network, last)  # a new replica has missed the partial updates
         self.grid = LiveGrid.at(find_topology(self.network, point), point)
-        # One subscription keeps a feed's order across topics, which separate ones would not.
-        await self.bus.subscribe_raw("*", self._take)
-
-    async def _take(self, raw: Msg) -> None:
-        kind = MEASUREMENTS.get(raw.subject.rpartition(".")[2])
-        if kind and kind in UPDATES and (cause := await self.intake.take(raw, kind, self._merge)):
-            self.jobs.put(cause)
+        await self.intake.listen()
 
     def _merge(self, message: Input, _: float) -> None:
         self.grid = UPDATES[type(message)](self.grid, message)
@@ -64,7 +64,7 @@ class PowerFlowService(Solver[Output]):
         is_a_state = grid is self.last_state
         controls = self.criteria.controls and not is_a_state  # a state shows where they are
         result, solved = await self.in_pool(
-            solve, self.network.id, grid.point, self.criteria.q_limits, controls
+            solve, self.network.id, grid.point, self.criteria.q_limits, controls, self.settings.near
         )
         if solved and is_a_state:
             errors = abs(solved.voltage - grid.point.voltage)[grid.topology.energised]
@@ -74,13 +74,14 @@ class PowerFlowService(Solver[Output]):
         if solved and self.grid.point.vm is grid.point.vm:  # unless a newer state has come
             self.grid = self.grid.starting_from(solved)
         switching = switching_of(self.network, grid.point)
-        if solved and switching != self.switching:
-            await self.storage.put_switching(self.network.id, switching)
-            self.switching = switching
+        if solved and switching != self.switching and not self.lease.is_failing:
+            with suppress(*TROUBLE):  # the next result tries again
+                await self.storage.put_switching(self.network.id, switching)
+                self.switching = switching
 
 
 def solve(
-    model: str, point: OperatingPoint, q_limits: bool, controls: bool
+    model: str, point: OperatingPoint, q_limits: bool, controls: bool, near: float
 ) -> tuple[PowerFlowResult, OperatingPoint | None]:
     failures: list[NoSolutionError] = []
     flow, outcome = timed(
@@ -89,4 +90,6 @@ def solve(
     )
     if not flow:
         return PowerFlowResult(**outcome, short_buses=short_buses(failures[0])), None
-    return PowerFlowResult(**outcome, **power_flow_columns(flow)), flow.point
+    drifting = drifting_elements(flow.topology)
+    close = Limits.normal(flow.network).near(drifting, flow.monitored[drifting], near)
+    return PowerFlowResult(**outcome, **power_flow_columns(flow), near_limits=close), flow.point

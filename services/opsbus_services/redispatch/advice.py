@@ -1,13 +1,17 @@
 """The worker's job: check that the standing advice still serves, or else find new advice."""
 
+import math
+from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 
 import msgspec
 import numpy as np
 
+from opsbus.analysis.contingency.aftermath import find_aftermath, solve_alone
 from opsbus.analysis.contingency.assessment import Assessment
 from opsbus.analysis.contingency.study import assess
-from opsbus.analysis.powerflow.solve import solve_power_flow
+from opsbus.analysis.powerflow.solve import PowerFlow, solve_power_flow
 from opsbus.analysis.redispatch.search import Effort
 from opsbus.analysis.redispatch.solve import followed, uncovered
 from opsbus.analysis.redispatch.stabilising import recommend, unstable_faults
@@ -17,8 +21,8 @@ from opsbus.bus.columns import point_of
 from opsbus.bus.outputs import MOST_LISTED, PowerFlowResult, Setpoint
 from opsbus.errors import NoSolutionError
 from opsbus.grid.dynamics import DynamicCriteria
-from opsbus.grid.findings import Uncovered
-from opsbus.grid.limits import Limits
+from opsbus.grid.findings import Effect, Uncovered
+from opsbus.grid.limits import Limits, element_number
 from opsbus.grid.loads import after_shedding
 from opsbus.grid.network import Network, OperatingPoint
 from opsbus.grid.outages import Criteria
@@ -97,6 +101,7 @@ def advise(
         shedding=found.shedding()[:MOST_LISTED],
         uncovered=left[:MOST_LISTED],
         uncovered_count=len(left),
+        effects=list(_effects(plan.before, plan.after.base, criteria)),
     )
     return Advice(message, flow.switching, Leftover.of(plan.after, found.stability))
 
@@ -127,6 +132,28 @@ def _verified_again(
         old, secure=secure, uncovered=left[:MOST_LISTED], uncovered_count=len(left)
     )
     return Advice(message, standing.switching, standing.left)
+
+
+def _effects(before: Assessment, after: PowerFlow, criteria: Criteria) -> Iterator[Effect]:
+    network, outages = after.network, {outage.id: outage for outage in before.outages}
+    now = [(None, violation) for violation in before.base.violations()]
+    later = [(threat.contingency, threat.violation) for threat in before.threats(MOST_REASONS)]
+    for lost, violation in [*now, *later][:MOST_REASONS]:
+        value, flow = math.nan, after
+        with suppress(NoSolutionError):
+            if lost:
+                flow = solve_alone(
+                    after, find_aftermath(after, outages[lost]), q_limits=criteria.q_limits
+                )
+            value = float(flow.monitored[element_number(network, violation.element)])
+        value *= network.base_mva if violation.kind == "overload" else 1
+        yield Effect(
+            violation.element,
+            lost,
+            violation.value,
+            None if math.isnan(value) else value,
+            violation.limit,
+        )
 
 
 def _reasons(before: Assessment, stability: Stability | None) -> list[str]:

@@ -11,6 +11,7 @@ import msgspec
 
 from opsbus.analysis.redispatch.search import Effort
 from opsbus.bus.inputs import Command, Reply
+from opsbus.bus.lease import DeposedError
 from opsbus.bus.outputs import (
     ContingencyResult,
     PowerFlowResult,
@@ -43,9 +44,6 @@ class RedispatchService(Solver[Result]):
         self.changing = asyncio.Lock()
 
     async def start(self) -> None:
-        last = await self.storage.latest(Setpoint)
-        if last and last.status != "withdrawn":
-            await self.publish(_withdrawn(last, "the redispatch service restarted"))
         await super().start()
         await self.follow(PowerFlowResult, self._take_flow)
         await self.follow(ContingencyResult, self._take_verdict)
@@ -53,9 +51,23 @@ class RedispatchService(Solver[Result]):
         await self.follow(Status, self._take_status)
         await self.obey({"accept", "dismiss"}, self._answer)
 
+    async def lead(self) -> None:
+        """Advice that an earlier term left standing is no longer being verified."""
+        async with self.changing:
+            self.standing = None
+            await self.lease.raise_fence()
+            last = await self.storage.latest(Setpoint)
+            if last and last.status != "withdrawn":
+                withdrawn = _withdrawn(last, "the redispatch service restarted")
+                await self.lease.store(msgspec.structs.replace(withdrawn, time=time.time()))
+        if self.verdict and self._is_insecure():
+            self.jobs.put(self.verdict)
+
     async def stop(self) -> None:
         await asyncio.gather(
-            self._withdraw("the redispatch service stopped"), super().stop(), return_exceptions=True
+            asyncio.wait_for(self._withdraw("the redispatch service stopped"), 2),
+            super().stop(),
+            return_exceptions=True,
         )
 
     async def tick(self) -> None:
@@ -173,7 +185,14 @@ class RedispatchService(Solver[Result]):
             if not same or old.expires - time.time() < self.settings.advice_s / 2:
                 expires = max(old.expires, (flow.received or 0) + self.settings.advice_s)
                 await self._stand(
-                    self._with(verified, flow, status=old.status, user=old.user, expires=expires)
+                    self._with(
+                        verified,
+                        flow,
+                        status=old.status,
+                        user=old.user,
+                        accepted_at=old.accepted_at,
+                        expires=expires,
+                    )
                 )
 
     async def _answer(self, command: Command) -> Reply:
@@ -198,8 +217,13 @@ class RedispatchService(Solver[Result]):
                 return Reply(ok=False, reason="it sheds load, so it must be carried out by hand")
             if not advice.message.setpoints:
                 return Reply(ok=False, reason="the advice has no moves to make")
+            if self.lease.is_failing or not self.lease.is_valid:  # it could go out much later
+                return Reply(ok=False, reason="the bus cannot store it just now; try again")
             if advice.message.status != "accepted":
-                await self._stand(self._with(advice, None, status="accepted", user=command.user))
+                answer = {"user": command.user, "accepted_at": time.time()}
+                await self._stand(self._with(advice, None, status="accepted", **answer))
+        if not self.leads:
+            raise DeposedError
         return Reply(ok=True)
 
     def _with(self, advice: Advice, flow: PowerFlowResult | None, **changes: object) -> Advice:
@@ -208,17 +232,18 @@ class RedispatchService(Solver[Result]):
         )
 
     async def _stand(self, advice: Advice) -> None:
-        self.standing = advice
-        await self.bus.publish(advice.message)
+        if self.leads:
+            await self.lease.store(advice.message)
+            self.standing = advice
 
     async def _withdraw(self, reason: str, user: str | None = None) -> None:
         async with self.changing:
-            if self.standing:
-                message = self.standing.message
-                await self.publish(
-                    msgspec.structs.replace(_withdrawn(message, reason), user=user or message.user)
+            advice, self.standing = self.standing, None
+            if advice and self.leads:
+                message = _withdrawn(advice.message, reason)
+                await self.lease.store(
+                    self.stamped(msgspec.structs.replace(message, user=user or message.user), None)
                 )
-                self.standing = None
 
 
 def _solve(*arguments: Any) -> tuple[Advice | None, Outcome]:
