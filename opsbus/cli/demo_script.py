@@ -9,7 +9,7 @@ from opsbus.analysis.redispatch.search import Effort
 from opsbus.bus.access import without_secrets
 from opsbus.bus.inputs import Command
 from opsbus.bus.model import Model
-from opsbus.bus.outputs import Alarm, Output, Setpoint, Status
+from opsbus.bus.outputs import Alarm, Output, Setpoint, StabilityResult, Status
 from opsbus.cli.live import show_banner
 from opsbus.cli.messages import Printer
 from opsbus.cli.terminal import say
@@ -89,7 +89,7 @@ class _Stage:
             host.http_url,
         )
         self.printer = Printer(host.bus, host.model.network.describe)
-        self.state, self.answered = "unknown", ""
+        self.state, self.answered, self.has_simulated = "unknown", "", False
         self.bad_meters: set[str] = set()
         self.advice: Setpoint | None = None
         self.violated: set[str] = set()  # the elements with a critical alarm
@@ -98,13 +98,15 @@ class _Stage:
 
     async def listen(self) -> None:
         await self.printer.show_changes()
-        for kind in (Status, Setpoint, Alarm):
+        for kind in (Status, Setpoint, Alarm, StabilityResult):
             await self.bus.subscribe(kind, self._take)
 
     async def _take(self, message: Output) -> None:
         match message:
             case Status():
                 self.state = message.operating_state
+            case StabilityResult():
+                self.has_simulated = True
             case Setpoint():
                 self.advice = message
             case Alarm(kind="bad_data"):
@@ -124,6 +126,7 @@ class _Stage:
         await asyncio.sleep(self.pause_s)
 
     async def raise_the_load(self, simulation: Simulation) -> None:
+        await self._until("a first simulation", lambda: self.has_simulated)
         plant = simulation.plant
         risen_at_s = plant.time_s + RISE_S + 2 * SCAN_S
         simulation.events.append(Event(at_s=plant.time_s, load_scale=1.0, ramp_s=RISE_S))

@@ -96,7 +96,8 @@ class Gateway:
 
     async def _session(self, request: web.Request) -> web.Response:
         """A browser cannot give a WebSocket a header, so it trades its token for a cookie."""
-        response = as_json({"role": request[ROLE].name.lower(), "grid": self.settings.grid})
+        role, needs_token = request[ROLE].name.lower(), not self.guard.role_of("")
+        response = as_json({"role": role, "grid": self.settings.grid, "needs_token": needs_token})
         if request.method == "POST":
             token = request.headers.get("Authorization", "").partition(" ")[2].strip()
             response.set_cookie(

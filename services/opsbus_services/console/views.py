@@ -122,12 +122,19 @@ def _flow(network: Network, result: PowerFlowResult) -> PowerFlow:
 def _state_view(flow: PowerFlow, limits: Limits) -> View:
     base, count = flow.network.base_mva, len(flow.network.branches)
     mva = np.where(flow.topology.in_service, flow.monitored[:count] * base, -1)
+    load_mw, violations = (
+        flow.load.real * flow.topology.energised * base,
+        limits.violations(flow.monitored),
+    )
     return {
+        "converged": True,
+        "demand_mw": float(load_mw.sum()),
         "vm_pu": flow.point.vm.round(4).tolist(),
-        "load_mw": (flow.load.real * flow.topology.energised * base).round(1).tolist(),
+        "load_mw": load_mw.round(1).tolist(),
         "gen_mw": (flow.point.gen_p * base).round(1).tolist(),
         "mva": mva.round(1).tolist(),  # -1 if it is out of service
         "p_mw": (flow.flows[0].real * base).round(1).tolist(),
         "losses_mw": flow.losses_mw,
-        "violations": limits.violations(flow.monitored)[:MOST_LISTED],
+        "violations": violations[:MOST_LISTED],
+        "violation_count": len(violations),
     }

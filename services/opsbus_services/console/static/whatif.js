@@ -1,0 +1,60 @@
+import { fill, h, toast } from "./dom.js";
+import { describe, live } from "./link.js";
+import { endStudy, runStudy, showElement } from "./map.js";
+import { OUTAGE_COLUMNS, outageRow } from "./outages.js";
+import { Table } from "./table.js";
+import { MARK, counted, fixed, level } from "./words.js";
+
+const changes = new Map(); // a bus's new MW, or null for an element that is taken out
+const element = h("input", { required: true, size: 22, placeholder: "Bus, branch.7 or gen.3", ariaLabel: "Element" });
+const load = h("input", { type: "number", step: "any", placeholder: "A bus's new MW", ariaLabel: "New load, MW" });
+const withOutages = h("input", { type: "checkbox", onchange: recalculate });
+const listed = h(".bar");
+const verdict = h("b");
+const limits = new Table("Limits passed", ["Element", "Level", ["Value", 3], ["Limit", 3]], (row) => showElement(row.id));
+const outages = new Table("Worst outages from there", OUTAGE_COLUMNS);
+const inWords = ([name, mw]) => (mw === null ? `${describe(name)} out` : `${describe(name)} at ${fixed(mw)} MW`);
+
+function add(event) {
+  event.preventDefault();
+  const [name] = live.model?.search(element.value, 1) ?? [];
+  if (!name) return toast(`The model has nothing like "${element.value}".`);
+  const isBus = name.startsWith("bus.");
+  if (isBus && !load.value) return toast(`Give the new load of ${describe(name)}.`);
+  changes.set(name, isBus ? load.valueAsNumber : null);
+  element.value = load.value = "";
+  recalculate();
+}
+
+function show(state) {
+  limits.set((state?.violations ?? []).map(({ element: id, value, limit }) => ({ id, tone: "critical", cells: [describe(id), `${MARK.critical} ${level(id, value, limit)}`, value, limit] })));
+  outages.set((state?.contingencies ?? []).map(outageRow));
+  limits.element.hidden = !state;
+  outages.element.hidden = !state?.contingencies;
+  verdict.textContent = state?.contingencies ? `${state.insecure} of ${counted(state.checked, "outage")} insecure` : "";
+}
+
+async function recalculate() {
+  fill(listed, [...changes].map((change) => h("button", { title: "Undo", onclick: () => (changes.delete(change[0]), recalculate()) }, `${inWords(change)} ✕`)), verdict);
+  show(null);
+  if (!changes.size) return endStudy();
+  const loads = [...changes].filter(([, mw]) => mw !== null);
+  const question = {
+    open: [...changes.keys()].filter((name) => changes.get(name) === null),
+    bus: loads.map(([name]) => Number(name.slice(4))),
+    p_mw: loads.map(([, mw]) => mw),
+    outages: withOutages.checked,
+  };
+  const state = await runStudy("whatif", question, [...changes].map(inWords).join("; "), question.open);
+  if (state) show(state);
+}
+
+export default {
+  title: "What if",
+  hasMap: true,
+  parts: [
+    h("form.bar", { onsubmit: add }, element, load, h("button.primary", {}, "Add change"), h("label", {}, withOutages, " Also run the outages"), h("button", { type: "button", onclick: recalculate }, "Recalculate")),
+    listed, limits.element, outages.element,
+  ],
+  enter: recalculate,
+};

@@ -1,0 +1,25 @@
+// Numbers, times and elements as people read them.
+
+export const MARK = { critical: "■", warning: "▲" };
+
+const formats = [];
+export function fixed(value, digits = 1) {
+  formats[digits] ??= new Intl.NumberFormat("en-US", { minimumFractionDigits: digits, maximumFractionDigits: digits, signDisplay: "negative" });
+  return value == null ? "–" : formats[digits].format(value);
+}
+export const signed = (value, digits = 1) => (value > 0 ? "+" : "") + fixed(value, digits);
+export const counted = (count, one, many = `${one}s`) => `${fixed(count, 0)} ${count === 1 ? one : many}`;
+export const clock = (seconds) => new Date(seconds * 1000).toLocaleTimeString("en-GB");
+export const dated = (seconds) => new Date(seconds * 1000).toLocaleString("sv-SE");
+export const sentence = (text) => (/^[a-z]+\.\d/.test(text) ? text : text.charAt(0).toUpperCase() + text.slice(1));
+
+export function duration(seconds) {
+  if (seconds < 120) return `${fixed(seconds, seconds < 10 ? 1 : 0)} s`;
+  return seconds < 7200 ? `${fixed(seconds / 60, 0)} min` : `${fixed(seconds / 3600, 1)} h`;
+}
+
+/** A branch's share of its limit, or a bus's voltage. */
+export function level(element, value, limit) {
+  if (value == null) return "no solution";
+  return element.startsWith("bus.") ? `${fixed(value, 3)} pu` : `${fixed((100 * value) / limit, 1)}%`;
+}
