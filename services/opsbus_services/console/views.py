@@ -28,6 +28,8 @@ from opsbus.numerics.graph_drawing import draw_graph
 Names = Annotated[list[Annotated[str, Meta(max_length=1000)]], Meta(max_length=100)]
 View = dict[str, Any]
 
+WIDENING = 1.25  # of an automatic layout, because screens and labels are wide
+
 
 class Question(Struct):
     """About a copy of the live state."""
@@ -44,6 +46,7 @@ def model_view(model: str, places: Complexes | None) -> View:
     buses, branches = network.buses, network.branches
     if places is None:
         places = draw_graph(len(buses), branches.from_bus, branches.to_bus)
+        places = WIDENING * places.real + 1j * places.imag
     lengths = abs(places[branches.from_bus] - places[branches.to_bus])
     places = (places - places.mean()) / (np.median(lengths[lengths > 0]) if lengths.any() else 1)
     return {

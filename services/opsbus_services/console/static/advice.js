@@ -32,9 +32,9 @@ function details(advice) {
   const plans = live.corrective?.advice === advice.id ? live.corrective.plans : [];
   const left = advice.uncovered.slice(0, 5).map(({ id, reason }) =>
     h("li", {}, `${id === "base" ? "Now" : describe(id)}: ${reason}`, plans.some((plan) => plan.id === id && plan.solved) && " (it has a corrective plan, under Outages)"));
-  const others = advice.reasons.length > 1 && h("span.soft", { title: advice.reasons.slice(1).join("\n") }, " And more.");
+  const [reason = "", ...others] = advice.reasons.map(sentence);
   return h(".scroll", {},
-    h("p", {}, `${sentence(advice.reasons[0] ?? "")}.`, others),
+    others.length ? h("details", {}, h("summary", {}, reason), h("ul", {}, others.map((text) => h("li", {}, text)))) : h("p", {}, reason),
     grid(["Move", "MW", "To MW", "Voltage, pu"], advice.setpoints.toSorted((a, b) => Math.abs(b.delta_mw) - Math.abs(a.delta_mw)).map(move)) || h("p", {}, "No move helps."),
     grid(["Last resort, by hand: shed", "MW"], advice.shedding.map(({ bus, p_mw }) => [describe(`bus.${bus}`), fixed(p_mw)])),
     grid(["Keep below, for stability", "MW"], advice.caps.map(({ id, p_max_mw }) => [describe(`gen.${id}`), fixed(p_max_mw)])),
@@ -67,7 +67,7 @@ function show() {
     return fill($("#advice"), h("h2", {}, "Advice"), h("p.soft", {}, "None stands.", last));
   }
   const verdict = advice.secure ? "Verified: secure afterwards" : h("span.warning", {}, `${MARK.warning} Verified: not secure afterwards`);
-  const cost = advice.cost_of_security != null && h("b", {}, ` · ${signed(advice.cost_of_security, 0)} $/h`);
+  const cost = advice.cost_of_security != null && h("", {}, "Costs ", h("b", {}, `${signed(advice.cost_of_security, 0)} $/h`));
   fill($("#advice"),
     h(".bar", {}, h("h2.wide", {}, `Advice: change ${counted(advice.setpoints.length, "unit")}`), expiry),
     details(advice),

@@ -8,11 +8,11 @@ import { MARK, clock, counted, sentence } from "./words.js";
 const MOST_SHOWN = 100;
 const SHELVES = { "Shelve 15 min": 900, "Shelve 1 h": 3600, "Shelve 8 h": 28800 };
 const opened = new Set();
-const counts = h("span.soft.wide");
+const counts = h("span.soft");
 const filter = h("input", { type: "search", size: 8, placeholder: "Filter", ariaLabel: "Filter alarms", oninput: show });
 const shelf = h("select", { ariaLabel: "How long to shelve" }, Object.entries(SHELVES).map(([text, value]) => h("option", { value, selected: value === 3600 }, text)));
 const list = h(".scroll");
-fill($("#alarms"), h(".bar", {}, h("h2", {}, "Alarms"), counts, filter, shelf), list);
+fill($("#alarms"), h(".bar", {}, h("h2.wide", {}, "Alarms"), filter, shelf), counts, list);
 
 // The list holds still while a button is down, so that the click reaches the alarm it was meant for.
 let isPressed = false;

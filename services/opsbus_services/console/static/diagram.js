@@ -129,7 +129,7 @@ export class Diagram {
     if (units) {
       pen.fillRect(x - 0.75, y - 10 * size, 1.5, 10 * size);
       this.circle(x, y - 17 * size, 8 * size, "map", units.some((unit) => state?.gen_mw[unit]) ? "heavy" : "light");
-      Object.assign(pen, { font: `${14 * size}px sans-serif`, textAlign: "center", textBaseline: "middle" }).fillText("~", x, y - 17 * size);
+      Object.assign(pen, { fillStyle: pen.strokeStyle, font: `${14 * size}px sans-serif`, textAlign: "center", textBaseline: "middle" }).fillText("~", x, y - 17 * size);
     }
     this.claim(x - 11 * size, y - (units ? 24 : 3) * size, 22 * size, (units ? 27 : 6) * size, true);
   }

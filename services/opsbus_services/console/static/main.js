@@ -34,7 +34,7 @@ function refresh() {
 
 function enter() {
   view?.leave?.();
-  if (view === whatif) endStudy();
+  if (view?.hasMap) endStudy();
   const name = Object.hasOwn(views, location.hash.slice(1)) ? location.hash.slice(1) : "";
   [view, shown] = [views[name], null];
   for (const tab of $("nav").children) tab.ariaSelected = String(tab.value === name);

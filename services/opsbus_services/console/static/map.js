@@ -7,7 +7,8 @@ import { Viewport } from "./viewport.js";
 import { clock, counted, fixed, level } from "./words.js";
 
 const CLOSE = 110; // pixels to a typical branch, when one element is shown
-let diagram, study, chosen;
+const STUDY_MS = 180000; // one that is left on the wall must not hide the live state for long
+let diagram, study, chosen, studyTimer;
 let asked = 0;
 
 const shownState = () => (study ? study.state : live.powerflow?.converged ? live.powerflow : null);
@@ -79,6 +80,8 @@ function frame(elements) {
 
 function setStudy(next, ...words) {
   study = next;
+  clearTimeout(studyTimer);
+  if (study) studyTimer = setTimeout(endStudy, STUDY_MS);
   $("#map").classList.toggle("studying", Boolean(study));
   $("#study").hidden = !study;
   fill($("#study"), words, h("button", { onclick: endStudy }, "Back to live"));
