@@ -19,8 +19,9 @@ from pypower.idx_bus import PD, QD, VA, VM
 
 import grids
 import oracle
+from opsbus.bus.server import embedded_server
 
-PATIENCE_S = 120  # the first run compiles
+PATIENCE_S = float(os.environ.get("PATIENCE_S", 120))  # the first run compiles
 
 
 async def eventually(check):
@@ -52,12 +53,19 @@ class Program:
         return psutil.Process(self.process.pid).children(recursive=True)
 
     def workers(self):
-        return [child for child in self.family() if "spawn_main" in " ".join(child.cmdline())]
+        """The fork server's children."""
+        return [one for child in psutil.Process(self.process.pid).children() for one in child.children()]
 
     async def ended(self):
         async with asyncio.timeout(PATIENCE_S):
             await self.reading
             return await self.process.wait()
+
+    async def kill(self):
+        """The process alone: its children must notice by themselves."""
+        with suppress(ProcessLookupError):
+            self.process.kill()
+        return await self.ended()
 
     async def interrupt(self):
         """Ctrl-C, which a terminal sends to the whole process group."""
@@ -117,8 +125,21 @@ class Client:
     async def solved(self, topic, result="powerflow", **fields):
         return await self.next(result, len(self.seen), source_time=await self.send(topic, **fields))
 
-    async def command(self, action, id):
-        request = msgpack.packb({"action": action, "id": id, "user": "ana"})
+    @asynccontextmanager
+    async def feeding(self, topic, **fields):
+        async def feed():
+            while True:
+                await self.send(topic, **fields)
+                await asyncio.sleep(0.3)
+
+        task = asyncio.create_task(feed())
+        try:
+            yield
+        finally:
+            task.cancel()
+
+    async def command(self, action, id, **more):
+        request = msgpack.packb({"action": action, "id": id, "user": "ana", **more})
         return msgpack.unpackb(
             (await self.bus.request("opsbus.main.command", request, timeout=30)).data
         )
@@ -152,9 +173,14 @@ class Client:
 
 
 @asynccontextmanager
-async def hosted(*arguments, **settings):
-    """`opsbus up ...` or `opsbus run ...`, with a client that has heard nothing yet."""
+async def hosted(*arguments, embedded=False, **settings):
+    """`opsbus up ...` or `opsbus run ...`, with a client that has heard nothing yet.
+
+    `embedded` gives a `run` a server of its own, which starts sooner than a whole `up`.
+    """
     async with AsyncExitStack() as stack:
+        if embedded:
+            settings["nats"] = (await stack.enter_async_context(embedded_server(0, None))).url
         host = await stack.enter_async_context(program(*arguments, **settings))
         url, http = (await host.prints(r"(nats://[\d.:]+).*\n.*(http://[\d.:]+),")).groups()
         bus = await nats.connect(url, allow_reconnect=False)

@@ -162,8 +162,10 @@ async def connect(
     async def on_error(error: Exception) -> None:
         if isinstance(error, nats.errors.SlowConsumerError):
             on_overflow()
-        # Failed callbacks and refused permissions show only here.
-        if client.is_connected and type(error) not in map(type, problems):
+        # Failed callbacks and refused permissions show only here. Each host tries to make the
+        # streams, though it is enough that one may.
+        is_usual = "$js.api.stream.create" in str(error).lower()
+        if client.is_connected and not is_usual and type(error) not in map(type, problems):
             log.warning("on the bus: %s: %s", type(error).__name__, error)
         problems[:] = [error]
 

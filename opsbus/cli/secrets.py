@@ -8,7 +8,7 @@ from typer import Argument
 from opsbus.cli.terminal import say
 from opsbus.errors import InputError
 
-NATS_USERS = "feed", "viewer", "operator", "services", "redispatch", "route"
+NATS_USERS = "feed", "viewer", "operator", "services", "redispatch"
 OTHERS = "viewer_token", "operator_token", "grafana_password"
 
 

@@ -19,7 +19,7 @@ from opsbus.bus.storage import Storage, digest_of
 from opsbus.errors import InputError, ServiceError
 from opsbus.runtime.http import Gateway
 from opsbus.runtime.metrics import Metrics
-from opsbus.runtime.pool import Pool
+from opsbus.runtime.pool import Pool, preload
 from opsbus.runtime.service import Context, Service
 from opsbus.runtime.settings import Settings
 from opsbus.runtime.supervisor import Supervisor
@@ -57,6 +57,7 @@ async def hosting(
     """Yields once the services are ready. Without a `model`, waits for one on the bus."""
     # A thread that gathers results must hand the interpreter back to the event loop quickly.
     sys.setswitchinterval(0.0005)
+    preload(kind.__module__ for kind in kinds)
     async with AsyncExitStack() as stack:
         access, metrics = settings.access, Metrics(settings.grid)
         supervisor, gateway = Supervisor(kinds), Gateway(settings, metrics)

@@ -4,9 +4,10 @@ import math
 import multiprocessing
 import os
 import signal
+import sys
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor, Future, InvalidStateError, ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import contextmanager, suppress
@@ -16,6 +17,7 @@ from typing import Any, ParamSpec, TypeVar
 import psutil
 
 from opsbus.analysis.contingency.study import JOB_SIZE
+from opsbus.analysis.warm_up import kernels_are_cached
 from opsbus.grid.network import Network
 from opsbus.runtime.worker import meet_the_others, run_job, start_worker
 
@@ -25,12 +27,31 @@ Answer = TypeVar("Answer")
 MOST_TRIES = 3
 LOOK_S, IDLE_LOOKS = 0.5, 6  # with jobs in hand, no worker computing for that long is a hang
 
+_preloaded: list[str] = []
+
 
 def workers_for(network: Network) -> int:
     """As many as there are cores, but no more than a contingency run has jobs for."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     jobs = (len(network.branches) + len(network.generators)) // JOB_SIZE
     return max(1, min(cores or 1, jobs, 8))
+
+
+def preload(modules: Iterable[str]) -> None:
+    """Workers will need these. It counts only before the first of them starts."""
+    _preloaded.extend(modules)
+
+
+def _context() -> Any:
+    """Never a fork of this process, which would copy the event loop's locks.
+
+    A fork server cannot be interrupted while it loads, so it must not be the one to compile.
+    """
+    if sys.platform != "linux" or not kernels_are_cached():
+        return multiprocessing.get_context("spawn")
+    context = multiprocessing.get_context("forkserver")
+    context.set_forkserver_preload([*_preloaded, "opsbus.runtime.template"])
+    return context
 
 
 class Pool(Executor):
@@ -52,14 +73,17 @@ class Pool(Executor):
         self, fn: Callable[Arguments, Answer], /, *args: Arguments.args, **kwargs: Arguments.kwargs
     ) -> Future[Answer]:
         answer: Future[Answer] = Future()
-        self._try(answer, (fn, args, kwargs), MOST_TRIES)
+        if self._crew.is_working or self._is_closed:
+            self._try(answer, (fn, args, kwargs), MOST_TRIES)
+        else:  # starting the first worker takes seconds
+            self._try_soon(answer, (fn, args, kwargs), MOST_TRIES)
         return answer
 
     def _try(self, answer: Future[Any], job: tuple[Any, ...], tries: int) -> None:
         with self._changing, _interrupts_blocked():
             try:
                 attempt = self._crew.submit(job)
-            except (BrokenProcessPool, OSError):
+            except (BrokenProcessPool, OSError, EOFError):
                 if self._is_closed:
                     raise
                 self._crew.dismiss(wait=False)
@@ -79,18 +103,20 @@ class Pool(Executor):
             and tries
             and not (self._is_closed or answer.done())
         ):
-            # Not in this thread, which is the broken pool's own, and holds its locks.
-            threading.Thread(target=self._try_again, args=(answer, job, tries), daemon=True).start()
+            self._try_soon(answer, job, tries)  # this thread holds the broken pool's locks
             return
         with suppress(InvalidStateError):
             answer.set_exception(error) if error else answer.set_result(attempt.result())
 
-    def _try_again(self, answer: Future[Any], job: tuple[Any, ...], tries: int) -> None:
-        try:
-            self._try(answer, job, tries)
-        except (RuntimeError, OSError) as error:
-            with suppress(InvalidStateError):
-                answer.set_exception(error)
+    def _try_soon(self, answer: Future[Any], job: tuple[Any, ...], tries: int) -> None:
+        def attempt() -> None:
+            try:
+                self._try(answer, job, tries)
+            except (RuntimeError, OSError, EOFError) as error:
+                with suppress(InvalidStateError):
+                    answer.set_exception(error)
+
+        threading.Thread(target=attempt, daemon=True).start()
 
     def wait_until_ready(self) -> None:
         for started in [self.submit(meet_the_others) for _ in range(self._workers)]:
@@ -107,7 +133,7 @@ class _Crew:
     """One set of workers, and a watch on them."""
 
     def __init__(self, network: Network, workers: int, niceness: int, job_limit_s: float) -> None:
-        context = multiprocessing.get_context("spawn")  # a fork would copy the event loop's locks
+        context, self._has_answered = _context(), False
         self._lifeline, self._held_end = context.Pipe(duplex=False)
         self._all_started = context.Barrier(workers)
         arguments = network, niceness, self._lifeline, self._all_started
@@ -116,6 +142,10 @@ class _Crew:
         self._job_limit_s, self._is_dismissed = job_limit_s, threading.Event()
         self._processes = self._executor._processes  # it offers no other way
         threading.Thread(target=self._watch, daemon=True).start()
+
+    @property
+    def is_working(self) -> bool:
+        return self._has_answered and not self._executor._broken
 
     def submit(self, job: tuple[Any, ...]) -> Future[Any]:
         attempt = self._executor.submit(run_job, *job)
@@ -126,6 +156,7 @@ class _Crew:
         return attempt
 
     def _finish(self, attempt: Future[Any]) -> None:
+        self._has_answered = True
         self._in_hand.discard(attempt)
         self._progress_at = time.monotonic()
 

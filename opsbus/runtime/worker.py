@@ -5,6 +5,7 @@ import os
 import signal
 import threading
 from collections.abc import Callable
+from functools import cache
 from multiprocessing.connection import Connection
 from typing import Any, TypeVar
 
@@ -20,6 +21,7 @@ _between_jobs = threading.Lock()  # held except while a job runs
 _all_started: Any = None
 
 
+@cache
 def load_kernels() -> None:
     warm_up(read_example("ieee30_market"))
 

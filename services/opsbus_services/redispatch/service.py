@@ -196,6 +196,8 @@ class RedispatchService(Solver[Result]):
                 )
 
     async def _answer(self, command: Command) -> Reply:
+        async with self.changing:  # advice reaches its readers before we hear that it is stored
+            pass
         await self.tick()
         if not self.standing or self.standing.message.id != command.id:
             return Reply(

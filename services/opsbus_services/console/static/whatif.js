@@ -17,7 +17,8 @@ const inWords = ([name, mw]) => (mw === null ? `${describe(name)} out` : `${desc
 
 function add(event) {
   event.preventDefault();
-  const [name] = live.model?.search(element.value, 1) ?? [];
+  if (!live.model) return toast("The model is still being drawn; try again.");
+  const [name] = live.model.search(element.value, 1);
   if (!name) return toast(`The model has nothing like "${element.value}".`);
   const isBus = name.startsWith("bus.");
   if (isBus && !load.value) return toast(`Give the new load of ${describe(name)}.`);
