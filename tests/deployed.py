@@ -2,6 +2,7 @@
 
 import asyncio
 import os
+import random
 import shutil
 import socket
 import ssl
@@ -19,13 +20,15 @@ from opsbus.cli.secrets import secrets
 DEPLOY = Path(__file__).parent.parent / "deploy"
 
 
+_untried = iter(random.SystemRandom().sample(range(12_000, 30_000), 5000))
+
+
 def free_ports(count):
     """Below the range that the system hands out, so that none is taken while its server is down."""
     found = []
     while len(found) < count:
-        port = 12_000 + int.from_bytes(os.urandom(2)) % 18_000
-        with suppress(OSError), socket.create_server(("127.0.0.1", port)):
-            found += [port] * (port not in found)
+        with suppress(OSError), socket.create_server(("127.0.0.1", port := next(_untried))):
+            found.append(port)
     return found
 
 
@@ -117,6 +120,7 @@ class Site:
     async def scheduler(self):
         """Yields its port."""
         (port,) = free_ports(1)
-        async with running(*self.dask("scheduler", port)) as scheduler:
+        patience = {"DASK_DISTRIBUTED__SCHEDULER__WORKER_TTL": "1s"}  # as the manual advises
+        async with running(*self.dask("scheduler", port), variables=patience) as scheduler:
             await eventually(lambda: "Scheduler at" in scheduler.output)
             yield port

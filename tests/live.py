@@ -54,7 +54,9 @@ class Program:
 
     def workers(self):
         """The fork server's children."""
-        return [one for child in psutil.Process(self.process.pid).children() for one in child.children()]
+        return [
+            one for child in psutil.Process(self.process.pid).children() for one in child.children()
+        ]
 
     async def ended(self):
         async with asyncio.timeout(PATIENCE_S):
@@ -97,6 +99,10 @@ async def program(*arguments, script=False, **settings):
 class Client:
     def __init__(self, host, bus, url, http):
         self.host, self.bus, self.url, self.http, self.seen = host, bus, url, http, []
+
+    async def listen(self):
+        self.listening = await self.bus.subscribe("opsbus.main.*", cb=self._take)
+        await self.bus.flush()
 
     async def _take(self, message):
         topic = message.subject.split(".")[-1]
@@ -186,8 +192,7 @@ async def hosted(*arguments, embedded=False, **settings):
         bus = await nats.connect(url, allow_reconnect=False)
         stack.push_async_callback(_close, bus)
         client = Client(host, bus, url, http)
-        await bus.subscribe("opsbus.main.*", cb=client._take)
-        await bus.flush()
+        await client.listen()
         yield client
 
 

@@ -130,12 +130,16 @@ async def test_the_compose_files_commands_work_as_local_processes(tmp_path):
     def opsbus(name):
         given = COMPOSE[name].get("environment", {})
         settings = {key.removeprefix("OPSBUS_"): here(value) for key, value in given.items()}
-        return program(*map(here, COMPOSE[name]["command"]), **settings, http_port=ports.get(name, 0))
+        return program(
+            *map(here, COMPOSE[name]["command"]), **settings, http_port=ports.get(name, 0)
+        )
 
     async with AsyncExitStack() as stack:
         start = stack.enter_async_context
         assert await (await start(opsbus("secrets"))).ended() == 0
-        await start(running(nats_binary(), *map(here, COMPOSE["nats"]["command"]), "-p", ports["nats"]))
+        await start(
+            running(nats_binary(), *map(here, COMPOSE["nats"]["command"]), "-p", ports["nats"])
+        )
         await eventually(lambda: is_listening(ports["nats"]))
         query = await start(prometheus(site, [f"127.0.0.1:{ports[name]}" for name in hosts]))
         started = [await start(opsbus(name)) for name in hosts]
@@ -147,7 +151,9 @@ async def test_the_compose_files_commands_work_as_local_processes(tmp_path):
         await simulator.prints("trips")
 
         token = {"Authorization": f"Bearer {site.secret('operator_token')}"}
-        session = await start(aiohttp.ClientSession(f"http://localhost:{ports['console']}", headers=token))
+        session = await start(
+            aiohttp.ClientSession(f"http://localhost:{ports['console']}", headers=token)
+        )
 
         async def is_followed():
             advice = await (await session.get("/api/v1/main/setpoint")).json()

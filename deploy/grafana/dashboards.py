@@ -86,7 +86,9 @@ def latency_panels() -> list[Any]:
 
     def spread(condition: str) -> dict[str, str]:
         shares = {"median": 0.5, "90%": 0.9, "99%": 0.99}
-        return {k: percentile(v, "pipeline_seconds", condition, over="5m") for k, v in shares.items()}
+        return {
+            k: percentile(v, "pipeline_seconds", condition, over="5m") for k, v in shares.items()
+        }
 
     def worst(condition: str) -> str:
         return percentile(0.99, "pipeline_seconds", condition, over=LONG)

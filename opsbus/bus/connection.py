@@ -30,6 +30,8 @@ Arguments = ParamSpec("Arguments")
 Answer = TypeVar("Answer")
 
 log = logging.getLogger("opsbus")
+# nats-py's way of starting TLS makes asyncio say this whenever a server goes.
+logging.getLogger("asyncio").addFilter(lambda record: "eof_received()" not in str(record.msg))
 
 
 def cancellable(

@@ -3,6 +3,7 @@
 import gc
 import io
 import os
+import re
 import sys
 from importlib.metadata import version
 from typing import Annotated
@@ -92,6 +93,9 @@ def _options(
     ] = False,
 ) -> None:
     show_log()
+    if any(re.search(r"(nats|tls)://[^/]*@", argument) for argument in sys.argv[1:]):
+        advice = "put it in OPSBUS_NATS, or use OPSBUS_NATS_USER and OPSBUS_NATS_PASSWORD_FILE"
+        complain(f"every user of this machine can read a password in --nats; {advice}", "warning")
 
 
 def main() -> None:

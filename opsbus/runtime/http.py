@@ -33,6 +33,8 @@ class Gateway:
         self.pages: dict[str, Page] = {}
         self.model: str | None = None
         files = settings.http_cert, settings.http_key
+        if files[1] and not files[0]:
+            raise InputError("http_key needs http_cert, or HTTP would go without TLS")
         self._tls = tls_context(ssl.Purpose.CLIENT_AUTH, None, *files) if files[0] else None
 
     def _application(self) -> web.Application:

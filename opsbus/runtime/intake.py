@@ -43,6 +43,7 @@ class Intake:
     async def listen(self) -> None:
         """One subscription keeps a feed's order across topics, which separate ones would not."""
         topic = "*" if len(self.kinds) > 1 else next(iter(self.kinds))
+        self._pulse = time.time()  # starting was no stall
         await self.service.bus.subscribe_raw(topic, self._arrive)
 
     async def _arrive(self, raw: Msg) -> None:

@@ -54,7 +54,9 @@ class Supervisor:
                 await self._live(kind(context))
                 cause, is_expected = "it ended", True
             except Exception as failure:
-                fault = failure.exceptions[0] if isinstance(failure, ExceptionGroup) else failure
+                fault = failure
+                while isinstance(fault, ExceptionGroup):
+                    fault = fault.exceptions[0]
                 if self._is_first and isinstance(fault, InputError | ServiceError):
                     raise fault from None
                 cause, is_expected = (
