@@ -234,8 +234,8 @@ class Rig:
                             self.history.read(topic, asked, await response.json())
 
     async def results_since(self, moment):
-        """When all three parts had been heard from again."""
-        return await eventually(lambda: self.history.resumed(moment))
+        """Waits until all three parts have been heard from again."""
+        await eventually(lambda: self.history.resumed(moment))
 
     async def strike(self, draw, how, kind):
         """One fault, its repair, and the wait until every part has a spare again."""
@@ -266,8 +266,8 @@ class Rig:
             await member.stop()
             await member.start()
         await member.program.prints(member.ready)
-        settled = await self.results_since(time.time())
-        self.history.faults.append((f"{how} {kind} ({member.name})", began, settled))
+        await self.results_since(time.time())
+        self.history.faults.append((f"{how} {kind} ({member.name})", began, time.time()))
 
     async def leads(self, member):
         with suppress(*TROUBLE):

@@ -13,6 +13,7 @@ async def test_faults_lose_nothing_and_double_nothing(tmp_path):
     assert {action for action, _ in history.confirmed} == {"acknowledge", "accept"}
     assert history.shown_fresh
     assert history.glimpsed
+    assert all(history.gap_s(fault) > 0 for fault in range(len(faults)))
 
 
 async def test_the_checker_fails_without_the_guards(tmp_path):
