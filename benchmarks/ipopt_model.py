@@ -7,6 +7,7 @@ import scipy.sparse as sp
 OBJECTIVES = "cost", "losses", "shedding", "loadability", "collapse", "voltage"
 # The MUMPS settings with which Ipopt is fastest on these problems.
 OPTIONS = {"print_level": 0, "sb": "yes", "mumps_pivot_order": 0, "mumps_permuting_scaling": 0}
+OPTIONS |= {"mumps_scaling": 0}
 
 
 class IpoptOpf:

@@ -39,6 +39,12 @@ async def started(*arguments: str) -> AsyncIterator[tuple[psutil.Process, str]]:
         await asyncio.gather(process.wait(), draining)
 
 
+def memory_mib(host: psutil.Process) -> int:
+    """Of it and all its children, with each shared page counted once."""
+    family = [host, *host.children(recursive=True)]
+    return sum(process.memory_full_info().pss for process in family) // 2**20
+
+
 async def measure(client: Client, network: opsbus.Network, updates: int, title: str) -> None:
     flows = await client.subscribe("opsbus.main.powerflow")
     verdicts = await client.subscribe("opsbus.main.contingency")

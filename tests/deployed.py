@@ -10,10 +10,10 @@ import sys
 from contextlib import asynccontextmanager, suppress
 from pathlib import Path
 
-import nats
 import trustme
 
 from live import Program, eventually
+from opsbus.bus.connection import ImpatientClient
 from opsbus.bus.server import nats_binary
 from opsbus.cli.secrets import secrets
 
@@ -84,7 +84,9 @@ class Site:
         return ssl.create_default_context(cafile=self.ca)
 
     async def connect(self, user, urls, **options):
-        return await nats.connect(urls, user=user, password=self.secret(f"nats_{user}"), **options)
+        client = ImpatientClient()
+        await client.connect(urls, user=user, password=self.secret(f"nats_{user}"), **options)
+        return client
 
     @asynccontextmanager
     async def server(self, **options):

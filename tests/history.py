@@ -82,9 +82,9 @@ class History:
             yield "lost: the alarm of the line that is still overloaded"
 
     def _doubled(self):
-        """Each event must follow from the one before it."""
+        """Each event must follow from the last, but for the alarm that nothing can be stored."""
         last = {}
-        for new in self.events("alarm"):
+        for new in filter(lambda one: one["id"] != "storage.bus", self.events("alarm")):
             old = last.get(new["id"], {"state": "cleared", "acknowledged": True})
             last[new["id"]], was_active = new, old["state"] == "active"
             if new["event"] == "raised":

@@ -1,5 +1,6 @@
 import asyncio
 import json
+import signal
 import time
 from contextlib import AsyncExitStack
 
@@ -10,6 +11,8 @@ import pytest
 
 from deployed import Site, free_ports, running
 from live import eventually, program
+from opsbus.bus.access import Access
+from opsbus.bus.connection import connect
 from opsbus.bus.server import nats_binary
 from opsbus.bus.topics import INPUTS, OUTPUTS
 from opsbus.cli.secrets import secrets
@@ -126,6 +129,30 @@ async def test_tls_and_tokens_and_no_secret_on_show(tmp_path):
         assert not [
             one for one in (*tokens.values(), site.secret("nats_redispatch")) if one in shown
         ]
+
+
+async def test_a_frozen_server_is_left_without_a_goodbye(tmp_path, monkeypatch):
+    monkeypatch.setattr(asyncio.constants, "SSL_SHUTDOWN_TIMEOUT", 1e6)
+    site, ports = Site(tmp_path), free_ports(2)
+    command = (
+        nats_binary(),
+        "-a",
+        "127.0.0.1",
+        "--tls",
+        "--tlscert",
+        site.cert,
+        "--tlskey",
+        site.key,
+    )
+    async with running(*command, "-p", ports[0]) as one, running(*command, "-p", ports[1]) as other:
+        for server in (one, other):
+            await server.prints("Server is ready")
+        access = Access(",".join(f"tls://127.0.0.1:{port}" for port in ports), ca=str(site.ca))
+        async with connect(access, "main") as bus:
+            (one, other)[ports.index(bus.client.connected_url.port)].process.send_signal(
+                signal.SIGSTOP
+            )
+            await eventually(lambda: bus.client.stats["reconnects"] and bus.client.is_connected)
 
 
 @pytest.mark.parametrize(

@@ -10,7 +10,7 @@ import opsbus
 import oracle
 from grids import SLACK, bus, gen, line
 from live import hosted
-from opsbus.analysis.powerflow import newton
+from opsbus.analysis.powerflow import chord, newton
 
 
 @pytest.mark.parametrize("name", ["case14", "case_ieee30"])
@@ -40,7 +40,7 @@ def test_it_takes_over_wherever_newton_gives_up(tmp_path, monkeypatch):
     monkeypatch.setattr(
         newton.Newton, "solve", lambda self, lanes, limit: solve(self, lanes, limit, 1)
     )
-    monkeypatch.setattr(newton.LaneNewton, "solve", lambda self, lanes, limit: lanes & False)
+    monkeypatch.setattr(chord.LaneNewton, "solve", lambda self, lanes, limit: lanes & False)
     (outage,) = opsbus.contingencies(path, ["branch.2"], q_limits=False).contingencies
     after = oracle.power_flow(oracle.after_outage(oracle.power_flow(oracle.load(path)), "branch.2"))
     assert outage.vm_min_pu == pytest.approx(after["bus"][:, VM].min(), abs=1e-7)

@@ -1,10 +1,13 @@
 """Runs every kernel once, so that compiling or loading them delays no real job."""
 
+from dataclasses import replace
+
 from opsbus.analysis.contingency.kernels import check_limits
 from opsbus.analysis.contingency.study import assess
 from opsbus.analysis.estimation.readings import true_readings
 from opsbus.analysis.estimation.solve import estimate
 from opsbus.analysis.powerflow.solve import solve_power_flow
+from opsbus.analysis.powerflow.tracking import Tracker
 from opsbus.analysis.redispatch.sensitivities import Adjoint
 from opsbus.grid.network import Network
 from opsbus.grid.outages import Criteria, list_outages
@@ -15,10 +18,13 @@ from opsbus.numerics.compiling import is_cached
 def warm_up(network: Network) -> None:
     """`network` must be small, have reactive limits, and solve."""
     flow = solve_power_flow(network, network.point, q_limits=True)
+    tracker = Tracker(network, q_limits=True)
+    tracker.solve(replace(tracker.solve(flow.point).point, load_p=1.01 * flow.point.load_p))
+    solve_power_flow(network, network.point, q_limits=True, method="trust-region")
     Adjoint(flow, q_limits=True).slopes([])
     points = Points(network)
     estimate(network, flow.point, true_readings(points, flow), points.usual_sigma(Accuracy()))
-    assess(flow, Criteria(tuple(list_outages(flow.topology, "all")[:8])))
+    assess(flow, Criteria(tuple(list_outages(flow.topology, "all"))))
 
 
 def kernels_are_cached() -> bool:

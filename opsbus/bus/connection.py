@@ -52,6 +52,15 @@ def cancellable(
     return guarded
 
 
+class ImpatientClient(Client):
+    """nats-py says goodbye before it reconnects, and over TLS waits 30 s for a frozen server's."""
+
+    async def _attempt_reconnect(self) -> None:
+        if writer := getattr(self._transport, "_io_writer", None):
+            writer.transport.abort()
+        await super()._attempt_reconnect()
+
+
 @dataclass(frozen=True)
 class Bus:
     """Several may share a client. Each can end its own subscriptions."""
@@ -157,7 +166,7 @@ async def connect(
 ) -> AsyncIterator[Bus]:
     """Once connected, it reconnects for as long as it takes."""
     check_grid_name(grid)
-    access, client = Access(access) if isinstance(access, str) else access, Client()
+    access, client = Access(access) if isinstance(access, str) else access, ImpatientClient()
     problems: list[Exception] = []
     options = access.options()
 

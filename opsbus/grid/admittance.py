@@ -53,9 +53,11 @@ def by_ratio(
 
 def branch_flows(branches: Branches, y: Admittances, voltage: Complexes) -> Complexes:
     """The power that enters each branch: row 0 at its from end, row 1 at its to end."""
-    at_from, at_to = voltage[branches.from_bus], voltage[branches.to_bus]
-    currents = y.ff * at_from + y.ft * at_to, y.tf * at_from + y.tt * at_to
-    return np.array([at_from * currents[0].conj(), at_to * currents[1].conj()])
+    at_ends = voltage.take(branches.ends, axis=0)
+    flows = np.empty_like(at_ends)
+    np.add(y.ff * at_ends[0], y.ft * at_ends[1], out=flows[0])
+    np.add(y.tf * at_ends[0], y.tt * at_ends[1], out=flows[1])
+    return np.multiply(at_ends, np.conjugate(flows, out=flows), out=flows)
 
 
 def bus_injections(

@@ -2,6 +2,7 @@
 
 import hashlib
 from dataclasses import MISSING, field, fields, is_dataclass
+from functools import cache
 from typing import Any, Self
 
 import numpy as np
@@ -18,20 +19,24 @@ class Columns:
     """Base of the tables. It locks their arrays, because caches and workers share them."""
 
     def __post_init__(self) -> None:
-        names = fields(self)  # type: ignore[arg-type]
-        for name in names:
-            column = getattr(self, name.name)
-            if "fill" in name.metadata and not len(column):
-                column = np.full(len(getattr(self, names[0].name)), name.metadata["fill"])
-                object.__setattr__(self, name.name, column)
+        columns = vars(self)
+        for name, fill in _fills(type(self)):  # type: ignore[arg-type]
+            if not len(columns[name]):
+                columns[name] = np.full(len(next(iter(columns.values()))), fill)
+        for column in columns.values():
             if isinstance(column, np.ndarray):
-                column.flags.writeable = False
+                column.setflags(write=False)
 
     def take(self, rows: Ints) -> Self:
         """A table of these rows' arrays. Its other columns stay whole."""
         columns = {name.name: getattr(self, name.name) for name in fields(self)}  # type: ignore[arg-type]
         arrays = {name: a[rows] for name, a in columns.items() if isinstance(a, np.ndarray)}
         return type(self)(**columns | arrays)
+
+
+@cache
+def _fills(table: Any) -> list[tuple[str, object]]:
+    return [(one.name, one.metadata["fill"]) for one in fields(table) if "fill" in one.metadata]
 
 
 def digest(*parts: object) -> str:

@@ -58,14 +58,20 @@ class Limits:
     def violated(self, elements: Ints | slice, values: Floats) -> Bools:
         return self.excess(elements, values) > RATING_TOLERANCE
 
-    def violation(self, element: int, value: float, existing: bool = False) -> Violation:
-        network, high = self.network, self.high[element]
-        limit = float(high if value > high else self.low[element])
-        name = element_name(network, element)
-        if element >= len(network.branches):
-            return Violation("voltage", name, value, round(limit, 12), existing)
-        base = network.base_mva
-        return Violation("overload", name, value * base, round(limit * base, 9), existing)
+    def as_violations(self, elements: Ints, values: Floats, existing: Bools) -> list[Violation]:
+        network, high = self.network, self.high[elements]
+        limits, is_bus = (
+            np.where(values > high, high, self.low[elements]),
+            elements >= len(network.branches),
+        )
+        limits = np.where(is_bus, limits.round(12), (limits * network.base_mva).round(9))
+        values = np.where(is_bus, values, values * network.base_mva)
+        names = np.empty(len(self.high), object)
+        for element in np.flatnonzero(np.bincount(elements)).tolist():
+            names[element] = element_name(network, element)
+        kinds = np.array(["overload", "voltage"], object)[is_bus.astype(int)]
+        columns = kinds, names[elements], values, limits, existing
+        return list(map(Violation, *(column.tolist() for column in columns)))
 
     def near(self, elements: Ints, values: Floats, within: float) -> dict[str, float]:
         """By name: the least room, in % of the scale, of those that have less than `within`."""
@@ -80,7 +86,7 @@ class Limits:
         """Those among the values of all monitored elements, worst first."""
         found = np.flatnonzero(self.violated(slice(None), values))
         found = found[np.argsort(-self.excess(found, values[found]), kind="stable")]
-        return list(map(self.violation, found.tolist(), values[found].tolist()))
+        return self.as_violations(found, values[found], np.zeros(len(found), bool))
 
 
 def drifting_elements(topology: Topology) -> Ints:

@@ -113,6 +113,10 @@ class Branches(Columns):
     def __len__(self) -> int:
         return len(self.from_bus)
 
+    @cached_property
+    def ends(self) -> Ints:
+        return np.array([self.from_bus, self.to_bus])
+
 
 @dataclass(frozen=True, eq=False)
 class OperatingPoint(Columns):

@@ -1,5 +1,7 @@
 """How generators share a change in demand, and how those on one bus share its output."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from opsbus.arrays import Bools, Floats, Ints
@@ -14,46 +16,78 @@ def participation(generators: Generators, units: Bools) -> Floats:
     return weights
 
 
-def share_change(generators: Generators, gen_p: Floats, units: Bools, change: float) -> Floats:
-    """Outputs after `units` take up `change` in proportion to Pmax, within their limits.
+class Sharing:
+    """Units take up a change in proportion to Pmax, within their limits.
 
     What they have no room for is left out, so in a power flow it falls to the slack.
     """
-    room = generators.p_max - gen_p if change > 0 else gen_p - generators.p_min
-    weights = participation(generators, units)
-    movers = np.flatnonzero((room > 0) & (weights > 0))
-    if not change or not len(movers):
-        return gen_p
-    room, weights = room[movers].clip(max=abs(change)), weights[movers]
-    # Each unit moves by min(room, level·weight). The total is piecewise linear in the level.
-    order = np.argsort(room / weights)
-    levels = (room / weights)[order]
-    totals = room[order].cumsum() + levels * (weights.sum() - weights[order].cumsum())
-    level = np.interp(abs(change), np.append(0, totals), np.append(0, levels))
-    shared = gen_p.copy()
-    shared[movers] += np.sign(change) * np.minimum(room, level * weights)
-    return shared
+
+    def __init__(self, generators: Generators, gen_p: Floats, units: Bools, is_up: bool) -> None:
+        room = generators.p_max - gen_p if is_up else gen_p - generators.p_min
+        self.sign = 1 if is_up else -1
+        self.weights = participation(generators, units & (room > 0))
+        self.room = room.clip(0, UNLIMITED)
+        # Each unit moves by min(room, level·weight). The total is piecewise linear in the level.
+        room, weights = self.room[self.weights > 0], self.weights[self.weights > 0]
+        order = np.argsort(room / weights)
+        levels = (room / weights)[order]
+        totals = room[order].cumsum() + levels * (weights.sum() - weights[order].cumsum())
+        self.levels, self.totals = np.append(0, levels), np.append(0, totals)
+
+    def moves(self, change: float, without: Sequence[int] = ()) -> Floats:
+        totals = self.totals
+        for unit in without:
+            totals = totals - np.minimum(self.room[unit], self.levels * self.weights[unit])
+        level = np.interp(abs(change), totals, self.levels)
+        moves: Floats = self.sign * np.minimum(self.room, level * self.weights)
+        for unit in without:
+            moves[unit] = 0
+        return moves
+
+
+def share_change(generators: Generators, gen_p: Floats, units: Bools, change: float) -> Floats:
+    return gen_p + Sharing(generators, gen_p, units, change > 0).moves(change) if change else gen_p
+
+
+def capacity_shares(generators: Generators, units: Bools) -> Floats:
+    """Each unit's share of its bus's output: by Pmax, or equal where the bus has no capacity."""
+    return _shares(generators.bus, units, participation(generators, units))
 
 
 def split_by_capacity(network: Network, units: Bools, bus_p: Floats) -> Floats:
-    """Each unit's part of its bus's `bus_p`: by Pmax, or equal where the bus has no capacity."""
-    weights = participation(network.generators, units)
-    return _split(network.generators.bus, units, weights, bus_p)
+    return bus_p[network.generators.bus] * capacity_shares(network.generators, units)
 
 
 def split_reactive(network: Network, units: Bools, bus_q: Floats) -> Floats:
-    """Each unit's part of its bus's `bus_q`: all are at the same fraction of their range."""
-    generators = network.generators
-    # An infinite limit becomes one just wide enough for anything that its bus could ask.
-    limits = np.array([generators.q_min, generators.q_max])
-    finite = np.where(np.isfinite(limits), abs(limits), 0).sum(axis=0) * units
-    wide = (abs(bus_q) + network.at_buses(finite))[generators.bus]
-    low, high = np.where(np.isfinite(limits), limits, np.sign(limits) * wide) * units
-    shares: Floats = low + _split(generators.bus, units, high - low, bus_q - network.at_buses(low))
-    return shares
+    return ReactiveSplit(network.generators, units, network.generators.bus).of(bus_q)
 
 
-def _split(bus: Ints, units: Bools, weights: Floats, totals: Floats) -> Floats:
+class ReactiveSplit:
+    """The units on a bus are all at the same fraction of their range."""
+
+    def __init__(self, generators: Generators, units: Bools, place: Ints) -> None:
+        """`place` is where each unit's bus will be among the outputs."""
+        self.units, self.place = units, place
+        self.limits = np.array([generators.q_min, generators.q_max])
+        is_finite = np.isfinite(self.limits)
+        finite = np.where(is_finite, abs(self.limits), 0).sum(axis=0) * units
+        self.finite_at_bus = np.bincount(place, finite)[place]
+        is_alone = np.bincount(place, units)[place] == 1
+        self.line = self._line(1.0) if (is_finite.all(axis=0) | is_alone)[units].all() else None
+
+    def of(self, bus_q: Floats) -> Floats:
+        offset, share = self.line or self._line(abs(bus_q[self.place]) + self.finite_at_bus)
+        return offset + share * bus_q[self.place]
+
+    def _line(self, wide: Floats | float) -> tuple[Floats, Floats]:
+        """An infinite limit becomes one just `wide` enough for anything that its bus could ask."""
+        limits, place = self.limits, self.place
+        low, high = np.where(np.isfinite(limits), limits, np.sign(limits) * wide) * self.units
+        share = _shares(place, self.units, high - low)
+        return low - share * np.bincount(place, low)[place], share
+
+
+def _shares(bus: Ints, units: Bools, weights: Floats) -> Floats:
     weights = np.where(np.bincount(bus, weights)[bus] > 0, weights, units)
     at_bus = np.bincount(bus, weights)[bus]
-    return totals[bus] * weights / np.where(at_bus > 0, at_bus, 1)
+    return np.asarray(weights / np.where(at_bus > 0, at_bus, 1))

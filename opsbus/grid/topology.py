@@ -27,6 +27,10 @@ class Topology:
         return self.in_service.tobytes() + self.running.tobytes()
 
     @cached_property
+    def is_whole(self) -> bool:
+        return bool(self.energised.all() and not self.island.any())
+
+    @cached_property
     def regulating(self) -> Bools:
         """The running units that hold their bus's voltage. One on a load bus keeps its Q."""
         controlled = (self.network.buses.kind != BusKind.LOAD) | self.slack

@@ -7,8 +7,6 @@ Pivot k owns its diagonal block, the column of L below it and the row of U to it
 So a change in the matrix reaches only the pivots on the way from it to the root of the
 elimination tree. Lanes that differ from a shared matrix in a few rows get their own values for
 those pivots, and read all others from the shared factors.
-
-Block b fills rows 4b to 4b + 3 of a value array; entry i of a vector fills rows 2i and 2i + 1.
 """
 
 from typing import NamedTuple
@@ -18,11 +16,22 @@ import qdldl
 import scipy.sparse as sp
 
 from opsbus.arrays import Bools, Floats, Ints
+from opsbus.numerics.blocks import (
+    add_block,
+    add_product,
+    get_block,
+    get_pair,
+    inverted,
+    minus_times,
+    product,
+    scaled,
+    set_block,
+    set_pair,
+    times,
+    transposed,
+)
 from opsbus.numerics.compiling import inline, kernel
-from opsbus.numerics.lanes import Number, load, store
-
-Block = tuple[Number, Number, Number, Number]  # by rows
-Pair = tuple[Number, Number]
+from opsbus.numerics.lanes import load
 
 
 class Pattern(NamedTuple):
@@ -81,65 +90,6 @@ def _find_targets(pattern: Pattern) -> None:
 
 
 @inline
-def get_block(values: Floats, block: int) -> Block:
-    at = 4 * block
-    return load(values, at), load(values, at + 1), load(values, at + 2), load(values, at + 3)
-
-
-@inline
-def set_block(values: Floats, block: int, value: Block) -> None:
-    store(values, 4 * block, value[0])
-    store(values, 4 * block + 1, value[1])
-    store(values, 4 * block + 2, value[2])
-    store(values, 4 * block + 3, value[3])
-
-
-@inline
-def add_block(values: Floats, block: int, value: Block, factor: float) -> None:
-    a, b, c, d = get_block(values, block)
-    e, f, g, h = value
-    set_block(values, block, (a + factor * e, b + factor * f, c + factor * g, d + factor * h))
-
-
-@inline
-def get_pair(vector: Floats, entry: int) -> Pair:
-    return load(vector, 2 * entry), load(vector, 2 * entry + 1)
-
-
-@inline
-def set_pair(vector: Floats, entry: int, value: Pair) -> None:
-    store(vector, 2 * entry, value[0])
-    store(vector, 2 * entry + 1, value[1])
-
-
-@inline
-def times(a: Block, x: Pair) -> Pair:
-    return a[0] * x[0] + a[1] * x[1], a[2] * x[0] + a[3] * x[1]
-
-
-@inline
-def _minus_times(y: Pair, a: Block, x: Pair) -> Pair:
-    return y[0] - a[0] * x[0] - a[1] * x[1], y[1] - a[2] * x[0] - a[3] * x[1]
-
-
-@inline
-def product(a: Block, b: Block) -> Block:
-    left, right = times(a, (b[0], b[2])), times(a, (b[1], b[3]))
-    return left[0], right[0], left[1], right[1]
-
-
-@inline
-def _inverse(a: Block) -> Block:
-    scale = 1.0 / (a[0] * a[3] - a[1] * a[2])
-    return a[3] * scale, 0.0 - a[1] * scale, 0.0 - a[2] * scale, a[0] * scale
-
-
-@inline
-def transposed(a: Block) -> Block:
-    return a[0], a[2], a[1], a[3]
-
-
-@inline
 def _links(pattern: Pattern, pivot: int) -> range:
     return range(load(pattern.start, pivot), load(pattern.start, pivot + 1))
 
@@ -156,58 +106,83 @@ def _upper(pattern: Pattern, link: int) -> int:
 
 @inline
 def _update_later(
-    pattern: Pattern, pivot: int, source: Floats, values: Floats, sign: float
+    pattern: Pattern, pivot: int, source: Floats, values: Floats, sign: float, half: bool
 ) -> None:
-    """values_ij += sign·L_ik·U_kj, for the pivot k."""
-    update = load(pattern.target_start, pivot)
-    for row in _links(pattern, pivot):
-        lower = get_block(source, _lower(pattern, row))
-        for column in _links(pattern, pivot):
-            term = product(lower, get_block(source, _upper(pattern, column)))
-            add_block(values, load(pattern.target, update), term, sign)
-            update += 1
+    """values_ij += sign·L_ik·U_kj, for the pivot k; if `half`, only for i ≥ j."""
+    update, links = load(pattern.target_start, pivot), _links(pattern, pivot)
+    for row in links:
+        lower = scaled(get_block(source, _lower(pattern, row)), sign)
+        for column in range(links.start, row + 1 if half else links.stop):
+            target = load(pattern.target, update + column - links.start)
+            add_product(values, target, lower, source, _upper(pattern, column))
+        update += links.stop - links.start
+
+
+@inline
+def _eliminate(pattern: Pattern, pivot: int, values: Floats, half: bool) -> None:
+    inverse = inverted(get_block(values, pivot))
+    set_block(values, pivot, inverse)
+    for link in _links(pattern, pivot):
+        lower = _lower(pattern, link)
+        set_block(values, lower, product(get_block(values, lower), inverse))
+    _update_later(pattern, pivot, values, values, -1.0, half)
 
 
 @kernel
 def factorise(pattern: Pattern, factors: Factors) -> None:
     """Turn the own pivots' blocks into factors, in place. Diagonal blocks are left inverted."""
-    values = factors.own
     for pivot in range(len(factors.is_own)):
         if load(factors.is_own, pivot):
-            inverse = _inverse(get_block(values, pivot))
-            set_block(values, pivot, inverse)
-            for link in _links(pattern, pivot):
-                lower = _lower(pattern, link)
-                set_block(values, lower, product(get_block(values, lower), inverse))
-            _update_later(pattern, pivot, values, values, -1.0)
+            _eliminate(pattern, pivot, factors.own, False)
 
 
 @kernel
-def reopen(pattern: Pattern, factors: Factors, exact: Floats, scratch: Floats) -> None:
+def factorise_symmetric(pattern: Pattern, values: Floats) -> None:
+    """The same factors for half the work, from what is on and below the diagonal alone."""
+    for pivot in range(len(pattern.start) - 1):
+        a, _, c, d = get_block(values, pivot)
+        set_block(values, pivot, (a, c, c, d))
+        for link in _links(pattern, pivot):
+            mirrored = transposed(get_block(values, _lower(pattern, link)))
+            set_block(values, _upper(pattern, link), mirrored)
+        _eliminate(pattern, pivot, values, True)
+
+
+@kernel
+def unwind(pattern: Pattern, is_own: Bools, exact: Floats, left: Floats) -> None:
     """Undo the elimination of the pivots marked as own, and of their ancestors, which it marks.
 
-    Each lane then holds what was left of the shared matrix before them, ready to be changed and
-    factorised. `exact` is the shared factors in double precision; `scratch` is as large.
+    `left` gets what was left of the matrix before them. `exact` is its factors.
     """
-    is_own, size = factors.is_own, len(factors.is_own)
+    size = len(is_own)
     for pivot in range(size):
         if load(is_own, pivot) and len(_links(pattern, pivot)):
             is_own[pattern.later[pattern.start[pivot]]] = True
     for pivot in range(size - 1, -1, -1):
         if load(is_own, pivot):
-            diagonal = _inverse(get_block(exact, pivot))
-            set_block(scratch, pivot, diagonal)
+            diagonal = inverted(get_block(exact, pivot))
+            set_block(left, pivot, diagonal)
             for link in _links(pattern, pivot):
                 lower, upper = _lower(pattern, link), _upper(pattern, link)
-                set_block(scratch, lower, product(get_block(exact, lower), diagonal))
-                set_block(scratch, upper, get_block(exact, upper))
-            _update_later(pattern, pivot, exact, scratch, 1.0)
-    for pivot in range(size):
-        if load(is_own, pivot):
-            set_block(factors.own, pivot, get_block(scratch, pivot))
+                set_block(left, lower, product(get_block(exact, lower), diagonal))
+                set_block(left, upper, get_block(exact, upper))
+            _update_later(pattern, pivot, exact, left, 1.0, False)
+
+
+@kernel
+def spread(pattern: Pattern, factors: Factors, left: Floats) -> None:
+    """Give each lane the own pivots' blocks, ready to be changed and factorised."""
+    for pivot in range(len(factors.is_own)):
+        if load(factors.is_own, pivot):
+            set_block(factors.own, pivot, get_block(left, pivot))
             for link in _links(pattern, pivot):
                 for block in (_lower(pattern, link), _upper(pattern, link)):
-                    set_block(factors.own, block, get_block(scratch, block))
+                    set_block(factors.own, block, get_block(left, block))
+
+
+def reopen(pattern: Pattern, factors: Factors, exact: Floats, scratch: Floats) -> None:
+    unwind(pattern, factors.is_own, exact, scratch)
+    spread(pattern, factors, scratch)
 
 
 @inline
@@ -215,7 +190,7 @@ def _forward(pattern: Pattern, values: Floats, pivot: int, x: Floats) -> None:
     known = get_pair(x, pivot)
     for link in _links(pattern, pivot):
         row, lower = load(pattern.later, link), get_block(values, _lower(pattern, link))
-        set_pair(x, row, _minus_times(get_pair(x, row), lower, known))
+        set_pair(x, row, minus_times(get_pair(x, row), lower, known))
 
 
 @inline
@@ -223,7 +198,7 @@ def _backward(pattern: Pattern, values: Floats, pivot: int, x: Floats) -> None:
     total = get_pair(x, pivot)
     for link in _links(pattern, pivot):
         upper = get_block(values, _upper(pattern, link))
-        total = _minus_times(total, upper, get_pair(x, load(pattern.later, link)))
+        total = minus_times(total, upper, get_pair(x, load(pattern.later, link)))
     set_pair(x, pivot, times(get_block(values, pivot), total))
 
 
@@ -252,12 +227,12 @@ def solve_transposed(pattern: Pattern, values: Floats, x: Floats) -> None:
         set_pair(x, pivot, known)
         for link in _links(pattern, pivot):
             row, upper = load(pattern.later, link), get_block(values, _upper(pattern, link))
-            set_pair(x, row, _minus_times(get_pair(x, row), transposed(upper), known))
+            set_pair(x, row, minus_times(get_pair(x, row), transposed(upper), known))
     for pivot in range(size - 1, -1, -1):
         total = get_pair(x, pivot)
         for link in _links(pattern, pivot):
             lower = transposed(get_block(values, _lower(pattern, link)))
-            total = _minus_times(total, lower, get_pair(x, load(pattern.later, link)))
+            total = minus_times(total, lower, get_pair(x, load(pattern.later, link)))
         set_pair(x, pivot, total)
 
 

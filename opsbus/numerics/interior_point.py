@@ -11,6 +11,7 @@ Below, `gap` holds s then t, and `price` holds z then w.
 """
 
 from collections import deque
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -26,18 +27,30 @@ FEASIBILITY = 1e-8
 TO_BOUNDARY = 0.995
 # A second start, nearer the middle of the limits, is tried when the first stalls.
 FIRST_MUS = (0.1, 10.0)
+WARM_MU, MOST_WARM_ITERATIONS = 1e-6, 30
 RUNAWAY_PRICE = 1e14  # multipliers grow without bound when the limits conflict
 # On a nearly flat optimum the iterates wander, and never rest on the constraints. Once the
 # objective has stood still for FLAT_STEPS, steps are damped, and a slightly larger slope will do.
 FLAT_STEPS, FLAT_DAMPING, FLAT_SLOPE = 10, 1.0, 1e-4
 
 
-def minimise(problem: Problem, tolerance: float = 1e-7) -> Optimum:
+class Memory:
+    """The last optimum of a problem that is solved again and again, with small changes."""
+
+    search: "_Search | None" = None
+
+
+def minimise(problem: Problem, tolerance: float = 1e-7, memory: Memory | None = None) -> Optimum:
     """Find a local optimum, to a relative `tolerance`. Raises NoSolutionError."""
+    memory = memory or Memory()
+    earlier, memory.search = memory.search, None
     with np.errstate(all="ignore"):
-        search = _Search(Stacked(problem), tolerance)
-        for mu in FIRST_MUS:
-            if optimum := search.run(mu):
+        search = _Search(
+            Stacked(problem, earlier=earlier.problem if earlier else None), tolerance, earlier
+        )
+        for optimum in search.attempts(earlier):
+            if optimum:
+                memory.search = search
                 return optimum
     found = (
         "a feasible point but no optimum" if search.infeasibility < 1e-6 else "no feasible point"
@@ -53,7 +66,7 @@ class _Step(NamedTuple):
 
 
 class _Search:
-    def __init__(self, problem: Stacked, tolerance: float) -> None:
+    def __init__(self, problem: Stacked, tolerance: float, earlier: "_Search | None") -> None:
         self.problem, self.tolerance, self.steps = problem, tolerance, 0
         is_equality = (problem.low == problem.high) & np.isinf(problem.penalty)
         self.equalities = np.flatnonzero(is_equality)
@@ -66,12 +79,30 @@ class _Search:
         self.count = len(self.row)
         self.soft = np.flatnonzero(np.isfinite(problem.penalty[self.row]))
         patterns = problem.hessian_pattern, problem.jacobian_pattern
-        self.kkt = KktSystem(*patterns, self.equalities, problem.determined[self.equalities])
+        self.structure = self.equalities, self.row, self.sign, self.soft, *problem.hessian_pattern
+        self.kkt: KktSystem = (
+            earlier.kkt
+            if earlier and self._is_like(earlier)
+            else KktSystem(*patterns, self.equalities, problem.determined[self.equalities])
+        )
 
-    def run(self, first_mu: float) -> Optimum | None:
+    def _is_like(self, other: "_Search") -> bool:
+        is_shared = self.problem.jacobian_pattern is other.problem.jacobian_pattern
+        return is_shared and all(map(np.array_equal, self.structure, other.structure))
+
+    def attempts(self, earlier: "_Search | None") -> Iterator[Optimum | None]:
+        if earlier and earlier.kkt is self.kkt:
+            self._resume(earlier)
+            yield self._run(MOST_WARM_ITERATIONS)
+        for mu in FIRST_MUS:
+            self._start(mu)
+            yield self._run(MAX_ITERATIONS)
+
+    def _run(self, most_iterations: int) -> Optimum | None:
         problem = self.problem
-        self._start(first_mu)
-        for _ in range(MAX_ITERATIONS):
+        self.recent: deque[float] = deque(maxlen=FLAT_STEPS)
+        self.is_flat = False
+        for _ in range(most_iterations):
             weights = self._by_row(self.sign * self.price[: self.count])
             weights[problem.in_objective], weights[self.equalities] = self.scale, self.y
             self.gradient = self.jacobian.T @ weights
@@ -104,8 +135,19 @@ class _Search:
         self.price = np.append(price, self.penalty - price[self.soft])
         self.gap = mu / self.price
         self.y = np.zeros(len(self.equalities))
-        self.recent: deque[float] = deque(maxlen=FLAT_STEPS)
-        self.is_flat = False
+
+    def _resume(self, earlier: "_Search") -> None:
+        """From an optimum, with each gap and price far enough from zero to change places."""
+        self.x, self.y, self.scale = earlier.x, earlier.y, earlier.scale
+        self._evaluate()
+        self.penalty = self.problem.penalty[self.row[self.soft]] * self.scale
+        gap, price, root = earlier.gap, earlier.price, np.sqrt(WARM_MU)
+        self.gap = np.maximum(gap, WARM_MU / np.maximum(price, root))
+        self.price = np.maximum(price, WARM_MU / np.maximum(gap, root))
+        of_soft = np.array([self.price[self.soft], self.price[self.count :]])
+        self.price[self.soft], self.price[self.count :] = (
+            of_soft * self.penalty / of_soft.sum(axis=0)
+        )
 
     def _evaluate(self) -> None:
         self.named = self.problem.named(self.x)

@@ -9,15 +9,29 @@ with the variable that it mainly determines. The signs of the pivots' eigenvalue
 step leads downhill; δ grows until it does.
 """
 
+from typing import Any, NamedTuple
+
 import numpy as np
 import scipy.sparse as sp
 
 from opsbus.arrays import Floats, Ints
 from opsbus.numerics import block_lu
+from opsbus.numerics.compiling import kernel
+from opsbus.numerics.lanes import load, store
 
 SHIFT = 1e-12  # keeps a pivot that has no partner away from zero
 FIRST_DELTA, LARGEST_DELTA = 1e-4, 1e12
 MAX_REFINEMENTS = 5
+
+
+class _Terms(NamedTuple):
+    """Where the matrix comes from: H, each pair of slopes in an inequality's row, and E."""
+
+    first: Ints
+    second: Ints
+    row: Ints
+    of_equalities: Ints
+    slots: Ints  # the entry that each adds to
 
 
 class KktSystem:
@@ -31,27 +45,25 @@ class KktSystem:
         entry_row = np.repeat(np.arange(jacobian.shape[0]), np.diff(jacobian.indptr))
         unknown = np.full(jacobian.shape[0], -1)
         unknown[equalities] = np.arange(self.variables, size)
-        self._equality_entries = equal = np.flatnonzero(unknown[entry_row] >= 0)
+        equal = np.flatnonzero(unknown[entry_row] >= 0)
 
         # Jᵀ·W·J has a term for each pair of entries in an inequality's row.
         entries = np.flatnonzero(unknown[entry_row] < 0)
         followers = jacobian.indptr[entry_row[entries] + 1] - entries
-        self._first = np.repeat(entries, followers)
-        rank = np.arange(len(self._first)) - np.repeat(followers.cumsum() - followers, followers)
-        self._second, self._pair_row = self._first + rank, entry_row[self._first]
+        first = np.repeat(entries, followers)
+        rank = np.arange(len(first)) - np.repeat(followers.cumsum() - followers, followers)
+        second = first + rank
 
         column, diagonal = jacobian.indices.astype(int), np.arange(size)
-        rows = np.concatenate([diagonal, hessian[0], column[self._first], column[equal]])
-        columns = np.concatenate(
-            [diagonal, hessian[1], column[self._second], unknown[entry_row[equal]]]
-        )
+        rows = np.concatenate([diagonal, hessian[0], column[first], column[equal]])
+        columns = np.concatenate([diagonal, hessian[1], column[second], unknown[entry_row[equal]]])
         keys = np.minimum(rows, columns) * size + np.maximum(rows, columns)
         keys, slots = np.unique(keys, return_inverse=True)
-        self._diagonal, self._slots = slots[:size], slots[size:]
+        self._diagonal, terms = slots[:size], (first, second, entry_row[first], equal, slots[size:])
+        self._terms = _Terms(*(array.astype(np.uint32) for array in terms))
         rows, columns = np.divmod(keys, size)
         starts = np.searchsorted(rows, np.arange(size + 1))
         self._upper = sp.csr_array((np.zeros(len(keys)), columns, starts), shape=(size, size))
-        self._lower = self._upper.T
         self._lay_out(rows, columns, _completed(partners, jacobian[equalities]))
         self._last_delta = 0.0
 
@@ -65,23 +77,21 @@ class KktSystem:
         pivot = np.argsort(order)[pivot]
         place = (np.arange(len(pivot)) >= self.variables).astype(int)
         self._position = 2 * pivot + place
-        self._targets = [
-            4 * self._pattern.blocks(pivot[i], pivot[j]) + 2 * place[i] + place[j]
-            for i, j in ((rows, columns), (columns, rows))
-        ]
-        self._blank = np.zeros(4 * self._pattern.block_count)
+        in_order = self._position[rows] > self._position[columns]
+        i, j = np.where(in_order, rows, columns), np.where(in_order, columns, rows)
+        self._targets = 4 * self._pattern.blocks(pivot[i], pivot[j]) + 2 * place[i] + place[j]
+        self._blank = np.zeros(4 * (pivots + len(self._pattern.later)))  # up to the diagonal
         self._blank[: 4 * pivots] = np.tile([1, 0, 0, -1], pivots)  # for the places left empty
-        values = self._blank.copy()
+        values = np.zeros(4 * self._pattern.block_count)
         self._factors = block_lu.Factors(values, values, np.ones(pivots, bool))
 
     def factorise(
         self, hessian: Floats, jacobian: sp.csr_array, weights: Floats, damping: float
     ) -> bool:
         """With δ ≥ damping. False if no δ gives a step that leads downhill."""
-        slopes, data, values = jacobian.data, self._upper.data, self._factors.own
-        pairs = weights[self._pair_row] * slopes[self._first] * slopes[self._second]
-        terms = np.concatenate([hessian, pairs, slopes[self._equality_entries]])
-        data[:] = np.bincount(self._slots, terms, len(data))
+        data: Any = self._upper.data
+        values = self._factors.own
+        _assemble(self._terms, hessian, jacobian.data, weights, data)
         on_variables, on_equalities = np.split(self._diagonal, [self.variables])
         data[on_equalities] = -SHIFT
         unshifted = data[on_variables] + damping
@@ -89,10 +99,9 @@ class KktSystem:
         delta = 0.0
         while delta < LARGEST_DELTA and np.isfinite(data).all():
             data[on_variables] = unshifted + delta + SHIFT
-            values[:] = self._blank
-            for targets in self._targets:
-                values[targets] = data
-            block_lu.factorise(self._pattern, self._factors)
+            values[: len(self._blank)] = self._blank
+            values[self._targets] = data
+            block_lu.factorise_symmetric(self._pattern, values)
             if self._has_saddle_inertia():
                 self._last_delta = delta or self._last_delta
                 return True
@@ -107,14 +116,18 @@ class KktSystem:
 
     def solve(self, right: Floats, accuracy: float) -> Floats:
         """Refines the solution until its residual is below `accuracy`, or stops falling."""
-        diagonal = self._upper.data[self._diagonal]
-        best, least, residual = np.zeros(len(right)), np.inf, right
+        upper: Any = self._upper
+        best, least, residual = 0 * right, np.inf, right
         for _ in range(MAX_REFINEMENTS):
             work = np.zeros(2 * len(self._factors.is_own))
             work[self._position] = residual
             block_lu.solve(self._pattern, self._factors, work)
-            trial = best + work[self._position]
-            residual = right - (self._upper @ trial + self._lower @ trial - diagonal * trial)
+            trial: Floats = best + work[self._position]
+            if accuracy == np.inf:
+                return trial
+            _subtract_product(
+                upper.indptr, upper.indices, upper.data, trial, residual := right.copy()
+            )
             error = abs(residual).max()
             stalled = not error < least / 2
             if not error >= least:
@@ -122,6 +135,33 @@ class KktSystem:
             if stalled or error < accuracy:
                 break
         return best
+
+
+@kernel
+def _assemble(
+    terms: _Terms, hessian: Floats, slopes: Floats, weights: Floats, data: Floats
+) -> None:
+    data[:], slots = 0, terms.slots
+    for k in range(len(hessian)):
+        data[slots[k]] += hessian[k]
+    slots = slots[len(hessian) :]
+    for k in range(len(terms.row)):
+        data[slots[k]] += weights[terms.row[k]] * slopes[terms.first[k]] * slopes[terms.second[k]]
+    slots = slots[len(terms.row) :]
+    for k in range(len(slots)):
+        data[slots[k]] += slopes[terms.of_equalities[k]]
+
+
+@kernel
+def _subtract_product(start: Ints, column: Ints, upper: Floats, x: Floats, out: Floats) -> None:
+    """For a symmetric matrix. Each row of its upper half begins on the diagonal."""
+    for row in range(len(x)):
+        total = load(upper, start[row]) * x[row]
+        for entry in range(start[row] + 1, start[row + 1]):
+            other, value = load(column, entry), load(upper, entry)
+            total += value * load(x, other)
+            store(out, other, load(out, other) - value * x[row])
+        out[row] -= total
 
 
 def _completed(partners: Ints, equalities: sp.csr_array) -> Ints:

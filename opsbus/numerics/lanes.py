@@ -7,6 +7,7 @@ data that the lanes share with data of their own. LLVM maps the vectors onto wha
 the processor has.
 """
 
+import math
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -27,9 +28,9 @@ Number = Any  # in a kernel: a float, or a float for each lane
 
 def zeros(rows: int, lanes: tuple[int, ...], dtype: DTypeLike = np.float64) -> Floats:
     """An array whose rows start on cache lines. `lanes` is () or (WIDTH,)."""
-    size = rows * int(np.prod(lanes)) * np.dtype(dtype).itemsize
+    size = rows * math.prod(lanes) * np.dtype(dtype).itemsize
     raw = np.zeros(size + 64, np.uint8)
-    start = -raw.ctypes.data % 64
+    start = -raw.__array_interface__["data"][0] % 64
     return raw[start : start + size].view(dtype).reshape(rows, *lanes)
 
 
@@ -68,7 +69,7 @@ def _convert(context: Any, builder: Any, value: Any, kind: Any, wanted: Any) -> 
     return builder.shuffle_vector(in_first_lane, in_first_lane, all_from_first)
 
 
-def _address(context: Any, builder: Any, kind: Any, array: Any, row: Any) -> Any:
+def address(context: Any, builder: Any, kind: Any, array: Any, row: Any) -> Any:
     start = context.make_array(kind)(context, builder, array).data
     rows = builder.bitcast(start, context.get_value_type(_row_type(kind)).as_pointer())
     return builder.gep(rows, [row])
@@ -77,7 +78,7 @@ def _address(context: Any, builder: Any, kind: Any, array: Any, row: Any) -> Any
 @intrinsic
 def load(_: Any, array: Any, row: Any) -> Any:
     def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
-        return builder.load(_address(context, builder, array, *values), align=4)
+        return builder.load(address(context, builder, array, *values), align=4)
 
     return _row_type(array)(array, types.intp), emit
 
@@ -86,7 +87,7 @@ def load(_: Any, array: Any, row: Any) -> Any:
 def store(_: Any, array: Any, row: Any, value: Any) -> Any:
     def emit(context: Any, builder: Any, _: Any, values: Any) -> None:
         converted = _convert(context, builder, values[2], value, _row_type(array))
-        builder.store(converted, _address(context, builder, array, *values[:2]), align=4)
+        builder.store(converted, address(context, builder, array, *values[:2]), align=4)
 
     return types.void(array, types.intp, value), emit
 

@@ -12,10 +12,10 @@ import scipy.sparse as sp
 
 from opsbus.arrays import Floats, Ints
 from opsbus.numerics import block_lu
-from opsbus.numerics.block_lu import (
+from opsbus.numerics.block_lu import Pattern
+from opsbus.numerics.blocks import (
     Block,
-    Pattern,
-    add_block,
+    add_product,
     get_block,
     get_pair,
     product,
@@ -24,7 +24,7 @@ from opsbus.numerics.block_lu import (
     transposed,
 )
 from opsbus.numerics.compiling import inline, kernel
-from opsbus.numerics.lanes import load, zeros
+from opsbus.numerics.lanes import load
 
 
 class Rows(NamedTuple):
@@ -42,6 +42,9 @@ class Layout(NamedTuple):
     pattern: Pattern
     place: Ints  # each unknown pair's place in the order of elimination
 
+    def in_given_order(self, x: Floats) -> Floats:
+        return x.reshape(-1, 2).take(self.place, axis=0)
+
 
 def lay_out(start: Ints, column: Ints, stored_at: Ints, size: int) -> Layout:
     """For an H whose row k has blocks in the columns `column[start[k] : start[k + 1]]`."""
@@ -57,22 +60,35 @@ def lay_out(start: Ints, column: Ints, stored_at: Ints, size: int) -> Layout:
     return Layout(Rows(start, placed, stored_at, target_start, target), pattern, place)
 
 
+def gradient(layout: Layout, jacobian: Floats, weighted: Floats) -> Floats:
+    """Hᵀ·r, in the order of elimination."""
+    total = np.zeros(2 * len(layout.place))
+    _add_gradient(layout.rows, jacobian.ravel(), weighted, total)
+    return total
+
+
 class Gain:
     """The factors of G for one Jacobian and one set of weights. Arrays have a row for each pair."""
 
-    def __init__(self, layout: Layout, jacobian: Floats, weights: Floats) -> None:
+    def __init__(
+        self, layout: Layout, jacobian: Floats, weights: Floats, spent: "Gain | None" = None
+    ) -> None:
+        """It takes over the memory of a `spent` one, which is quicker than asking for more."""
         self.layout, self.jacobian, self.weights = layout, jacobian.ravel(), weights.ravel()
-        values = zeros(4 * layout.pattern.block_count, ())
-        self.factors = block_lu.Factors(values, values, np.ones(len(layout.place), bool))
-        _add_gain(layout.rows, self.jacobian, self.weights, values)
-        block_lu.factorise(layout.pattern, self.factors)
+        values = spent.factors.own if spent else np.empty(4 * layout.pattern.block_count)
+        first_upper = len(layout.place) + len(layout.pattern.later)
+        values[: 4 * first_upper] = 0
+        self.factors: block_lu.Factors = block_lu.Factors(
+            values, values, np.ones(len(layout.place), bool)
+        )
+        _add_gain(layout.rows, self.jacobian, self.weights, first_upper, values)
+        block_lu.factorise_symmetric(layout.pattern, values)
 
     def step(self, jacobian: Floats, residuals: Floats) -> Floats:
         """G⁻¹·Hᵀ·W·r. With a newer Jacobian than G's, it still leads to the exact optimum."""
-        x = np.zeros(2 * len(self.layout.place))
-        _add_gradient(self.layout.rows, jacobian.ravel(), self.weights * residuals.ravel(), x)
+        x = gradient(self.layout, jacobian, self.weights * residuals.ravel())
         block_lu.solve(self.layout.pattern, self.factors, x)
-        return x.reshape(-1, 2).take(self.layout.place, axis=0)
+        return self.layout.in_given_order(x)
 
     def fitted_variances(self) -> Floats:
         """Zero for the rows without weight."""
@@ -99,7 +115,9 @@ def _is_used(weights: Floats, row: int) -> bool:
 
 
 @kernel
-def _add_gain(rows: Rows, jacobian: Floats, weights: Floats, gain: Floats) -> None:
+def _add_gain(
+    rows: Rows, jacobian: Floats, weights: Floats, first_upper: int, gain: Floats
+) -> None:
     for row in range(len(rows.start) - 1):
         first, second = get_pair(weights, row)
         if _is_used(weights, row):
@@ -108,12 +126,9 @@ def _add_gain(rows: Rows, jacobian: Floats, weights: Floats, gain: Floats) -> No
                 a, b, c, d = _block(rows, jacobian, i)
                 weighted = a * first, c * second, b * first, d * second
                 for j in _blocks(rows, row):
-                    add_block(
-                        gain,
-                        load(rows.target, target),
-                        product(weighted, _block(rows, jacobian, j)),
-                        1.0,
-                    )
+                    block = load(rows.target, target)
+                    if block < first_upper:
+                        add_product(gain, block, weighted, jacobian, load(rows.stored_at, j))
                     target += 1
 
 

@@ -14,8 +14,13 @@ NARROWEST = 1e-9  # a variable whose bounds are closer is a constant
 class Stacked:
     """Rows are the constraints, then the variables' bounds, then the objective's terms."""
 
-    def __init__(self, problem: Problem, freed: Iterable[Selection] = ()) -> None:
-        """The `freed` are variables even where their bounds are equal."""
+    def __init__(
+        self, problem: Problem, freed: Iterable[Selection] = (), earlier: "Stacked | None" = None
+    ) -> None:
+        """The `freed` are variables even where their bounds are equal.
+
+        If an `earlier` problem has the same structure, this one shares its patterns.
+        """
         self._variables, self._typical_slope = problem.variables, problem.typical_slope
         ends = np.cumsum([0, *map(len, self._variables)])
         self._span = dict(zip(self._variables, map(slice, ends[:-1], ends[1:]), strict=True))
@@ -44,7 +49,7 @@ class Stacked:
         self.determined = np.full(ends[-1], -1)
         for part, rows in self.rows.items():
             self.determined[rows] = self.columns(part.determines) if part.determines else -1
-        self._find_patterns(x)
+        self._find_patterns(x, earlier)
 
     def _bounds(self) -> Iterable[Constraint]:
         for variables in self._variables:
@@ -60,19 +65,32 @@ class Stacked:
 
     def columns(self, selections: Iterable[Selection]) -> Ints:
         """-1 for a constant."""
-        return _joined(self._column[self._span[v]][at] for v, at in selections).astype(int)
+        return np.concatenate(
+            [self._column[:0], *(self._column[self._span[v]][at] for v, at in selections)]
+        )
 
-    def _find_patterns(self, x: Values) -> None:
+    def _find_patterns(self, x: Values, earlier: "Stacked | None") -> None:
         slopes = [(r.start, s) for part, r in self.rows.items() for s in part.function.slopes(x)]
         rows = _joined(first + slope.rows for first, slope in slopes).astype(int)
-        columns = self.columns(slope.by for _, slope in slopes)
-        self._slope_kept = np.flatnonzero(columns >= 0)
-        keys = (rows * self.size + columns)[self._slope_kept]
-        keys, self._slope_entry = np.unique(keys, return_inverse=True)
-        rows, columns = np.divmod(keys, self.size)
-        starts = np.searchsorted(rows, np.arange(len(self.low) + 1))
-        shape = len(self.low), self.size
-        self.jacobian_pattern = sp.csr_array((np.ones(len(keys)), columns, starts), shape=shape)
+        columns, shape = self.columns(slope.by for _, slope in slopes), (len(self.low), self.size)
+        # Slopes by constants go to one spare entry, after the others.
+        self._keys: Ints = np.where(columns >= 0, rows * self.size + columns, shape[0] * self.size)
+        self.jacobian_pattern: sp.csr_array
+        self._slope_entry: Ints
+        if (
+            earlier
+            and earlier.jacobian_pattern.shape == shape
+            and np.array_equal(earlier._keys, self._keys)
+        ):
+            self.jacobian_pattern, self._slope_entry = (
+                earlier.jacobian_pattern,
+                earlier._slope_entry,
+            )
+        else:
+            keys, self._slope_entry = np.unique(self._keys, return_inverse=True)
+            rows, columns = np.divmod(keys[keys < shape[0] * self.size], self.size)
+            starts = np.searchsorted(rows, np.arange(shape[0] + 1))
+            self.jacobian_pattern = sp.csr_array((np.ones(len(rows)), columns, starts), shape=shape)
 
         curvatures = [
             curvature
@@ -104,7 +122,7 @@ class Stacked:
     def jacobian(self, x: Values) -> sp.csr_array:
         entries = _joined(s.values for part in self._parts for s in part.function.slopes(x))
         pattern = self.jacobian_pattern
-        data = np.bincount(self._slope_entry, entries[self._slope_kept], pattern.nnz)
+        data = np.bincount(self._slope_entry, entries, pattern.nnz)[: pattern.nnz]
         return sp.csr_array((data, pattern.indices, pattern.indptr), shape=pattern.shape)
 
     def hessian(self, x: Values, weights: Floats) -> Floats:

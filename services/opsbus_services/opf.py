@@ -7,7 +7,10 @@ from opsbus.analysis.resident import held
 from opsbus.bus.columns import optimum_columns, point_of
 from opsbus.bus.outputs import OpfResult, PowerFlowResult
 from opsbus.grid.loads import shedding_between
+from opsbus.numerics.interior_point import Memory
 from opsbus.runtime.solver import Follower, timed
+
+_last = Memory()  # in the worker
 
 
 class OpfService(Follower):
@@ -28,7 +31,9 @@ def solve(flow: PowerFlowResult, objective: str, method: str, controls: bool) ->
     network = held(flow.model)
     point = point_of(network, flow)
     optimum, outcome = timed(
-        lambda: solve_opf(network, point, objective=objective, method=method, controls=controls)
+        lambda: solve_opf(
+            network, point, objective=objective, method=method, controls=controls, memory=_last
+        )
     )
     if not optimum:
         return OpfResult(**outcome, aim=objective)

@@ -6,8 +6,11 @@ from opsbus.bus.columns import optimum_columns, point_of
 from opsbus.bus.outputs import MOST_LISTED, PowerFlowResult, PricesResult
 from opsbus.formats.market_tables import read_market
 from opsbus.grid.market import Market
+from opsbus.numerics.interior_point import Memory
 from opsbus.runtime.service import Context
 from opsbus.runtime.solver import Follower, timed
+
+_last = Memory()  # in the worker
 
 
 class PricesService(Follower):
@@ -31,7 +34,7 @@ class PricesService(Follower):
 def solve(flow: PowerFlowResult, market: Market, method: str) -> PricesResult:
     network = held(flow.model)
     point = point_of(network, flow)
-    found, outcome = timed(lambda: solve_prices(network, point, market, method))
+    found, outcome = timed(lambda: solve_prices(network, point, market, method, _last))
     if not found:
         return PricesResult(**outcome)
     energy, losses, congestion = found.parts.tolist()

@@ -5,7 +5,10 @@ unit. Lost generation and load are shared in proportion to Pmax. An island that 
 takes its largest unit's bus.
 """
 
-from dataclasses import dataclass, replace
+from collections import defaultdict
+from dataclasses import replace
+from functools import cache, lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,14 +17,13 @@ from opsbus.analysis.powerflow.solve import PowerFlow, solve_closest, solve_from
 from opsbus.arrays import Bools, Floats, Ints
 from opsbus.grid.admittance import Admittances
 from opsbus.grid.outages import Outage
-from opsbus.grid.sharing import share_change
+from opsbus.grid.sharing import Sharing
 from opsbus.grid.topology import Topology, choose_slack, label_islands
 
 _NONE = np.zeros(0, np.int64)
 
 
-@dataclass(frozen=True, eq=False)
-class Aftermath:
+class Aftermath(NamedTuple):
     branches: list[int]  # those lost that were in service
     dead_buses: Ints
     lost_units: Ints
@@ -46,37 +48,81 @@ class Aftermath:
 
 
 def find_aftermath(base: PowerFlow, outage: Outage) -> Aftermath:
-    topology, point, generators = base.topology, base.point, base.network.generators
+    topology = base.topology
     branches = [branch for branch in outage.branches if topology.in_service[branch]]
-    if not outage.generators and len(branches) == 1 and branches[0] not in topology.bridges:
-        return Aftermath(branches, _NONE, _NONE, topology.slack, point.gen_p)
+    if outage.generators or len(branches) != 1:
+        return _after_any(base, branches, outage.generators)
+    if (beyond := topology.bridges.get(branches[0])) is None:
+        return Aftermath(branches, _NONE, _NONE, topology.slack, base.point.gen_p)
+    island = int(topology.island[beyond[0]])
+    if len(beyond) > _facts(base).most_cut_off[island]:
+        return _after_any(base, branches, ())
+    lost_units = [unit for bus in beyond.tolist() for unit in _facts(base).units_at[bus]]
+    return _shared(base, branches, beyond, np.array(lost_units, int), topology.slack, [island])
 
-    running = topology.running.copy()
-    running[list(outage.generators)] = False
-    dead = _cut_off(topology, branches, running)
-    running &= ~dead[generators.bus]
-    dead_buses, lost_units = np.flatnonzero(dead), np.flatnonzero(topology.running & ~running)
 
-    slack, gen_p, shortfall = topology.slack, point.gen_p * running, 0.0
-    if slack[generators.bus[lost_units]].any():
-        slack = slack & (base.network.at_buses(running) > 0)
-    lost_load = base.load.real[dead_buses]
-    unit_island = topology.island[generators.bus]
-    for island in {*unit_island[lost_units].tolist(), *topology.island[dead_buses].tolist()}:
-        units = running & (unit_island == island)
-        if not units.any():
-            continue
-        if not slack[generators.bus[units]].any():
-            slack[choose_slack(base.network, units)] = True
-        change = point.gen_p[lost_units] @ (unit_island[lost_units] == island)
-        change -= (lost_load - base.network.buses.link_p[dead_buses]) @ (
-            topology.island[dead_buses] == island
-        )
-        before, gen_p = gen_p, share_change(generators, gen_p, units, change)
-        shortfall += change - (gen_p - before).sum()
-    return Aftermath(
-        branches, dead_buses, lost_units, slack, gen_p, float(lost_load.sum()), shortfall
+class _Facts:
+    """What the outages of one base case have in common."""
+
+    def __init__(self, base: PowerFlow) -> None:
+        topology, generators = base.topology, base.network.generators
+        self.unit_island = topology.island[generators.bus]
+        self.drawn = base.load.real - base.network.buses.link_p
+        # Up to this size, the part beyond a bridge is the one that dies, and has no slack.
+        has_one_slack = np.bincount(topology.island, topology.slack) == 1
+        self.most_cut_off = (np.bincount(topology.island) // 2 * has_one_slack).tolist()
+        self.units_at: dict[int, list[int]] = defaultdict(list)
+        for unit in np.flatnonzero(topology.running).tolist():
+            self.units_at[int(generators.bus[unit])].append(unit)
+        self.gen_p = base.point.gen_p * topology.running
+
+        @cache
+        def sharing(island: int, is_up: bool) -> Sharing:
+            units = topology.running & (self.unit_island == island)
+            return Sharing(generators, self.gen_p, units, is_up)
+
+        self.sharing = sharing
+
+
+_facts = lru_cache(maxsize=1)(_Facts)
+
+
+def _after_any(base: PowerFlow, branches: list[int], units: tuple[int, ...]) -> Aftermath:
+    topology, bus, unit_island = (
+        base.topology,
+        base.network.generators.bus,
+        _facts(base).unit_island,
     )
+    running = topology.running.copy()
+    running[list(units)] = False
+    dead = _cut_off(topology, branches, running)
+    running &= ~dead[bus]
+    dead_buses, lost_units = np.flatnonzero(dead), np.flatnonzero(topology.running & ~running)
+    slack, alive = topology.slack, []
+    if slack[bus[lost_units]].any():
+        slack = slack & (base.network.at_buses(running) > 0)
+    for island in {*unit_island[lost_units].tolist(), *topology.island[dead_buses].tolist()}:
+        if (left := running & (unit_island == island)).any():
+            alive.append(island)
+            if not slack[bus[left]].any():
+                slack[choose_slack(base.network, left)] = True
+    return _shared(base, branches, dead_buses, lost_units, slack, alive)
+
+
+def _shared(
+    base: PowerFlow, branches: list[int], dead: Ints, lost: Ints, slack: Bools, islands: list[int]
+) -> Aftermath:
+    """The units that are left in these islands share what each has lost."""
+    facts, island_of = _facts(base), base.topology.island
+    gen_p, shortfall, units, buses = facts.gen_p.copy(), 0.0, lost.tolist(), dead.tolist()
+    for island in islands:
+        change = sum(gen_p[unit] for unit in units if facts.unit_island[unit] == island)
+        change -= sum(facts.drawn[bus] for bus in buses if island_of[bus] == island)
+        gen_p += (moves := facts.sharing(island, bool(change > 0)).moves(change, units))
+        shortfall += change - moves.sum()
+    gen_p[lost] = 0
+    lost_load = sum(base.load[bus].real for bus in buses)
+    return Aftermath(branches, dead, lost, slack, gen_p, float(lost_load), shortfall)
 
 
 def _cut_off(topology: Topology, branches: list[int], running: Bools) -> Bools:
@@ -121,4 +167,4 @@ def solve_alone(
     except DivergedError:
         if fraction < 1:
             raise
-    return solve_closest(topology, start, y, q_limits=q_limits)
+    return solve_closest(topology, start, y, q_limits=q_limits, starts_near=True)

@@ -1,7 +1,10 @@
 """Judges the outcomes of a contingency study, and ranks them."""
 
+from collections import defaultdict
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
@@ -77,9 +80,41 @@ class Assessment:
         return np.lexsort([-np.nan_to_num(key, posinf=np.inf).round(6) for key in keys])
 
     def ranked(self, count: int | None = None) -> list[Contingency]:
-        order = self.worst_first()
-        bounds = np.searchsorted(self.violated["outage"], np.arange(len(self.outages) + 1))
-        return [self._contingency(k, bounds[k], bounds[k + 1]) for k in order[:count].tolist()]
+        """Each with its new violations first, and of those the worst."""
+        order, of_outage = self.worst_first()[:count], self.violated["outage"]
+        rank = np.full(len(self.outages), len(order))
+        rank[order] = np.arange(len(order))
+        listed = np.flatnonzero(rank[of_outage] < len(order))
+        listed = listed[np.argsort(-self.excess[listed], kind="stable")]
+        groups = 2 * rank[of_outage[listed]] + self.existing[listed]
+        violations = self._violations(listed[np.argsort(groups, kind="stable")])
+        ends = np.bincount(groups // 2, minlength=len(order)).cumsum().tolist()
+
+        summaries, base_mva = self.outcomes.summaries[order], self.base.network.base_mva
+        solved, outages = summaries["solved"], order.tolist()
+        any_rated = self.base.network.branches.rate_a[self.base.topology.in_service].any()
+        columns: list[Any] = [
+            np.where(solved, "solved", "diverged"),
+            summaries["dead_buses"] > 0,
+            summaries["lost_load"] * base_mva,
+            summaries["lost_generation"] * base_mva,
+            (summaries["shortfall"] * base_mva).round(6) + 0.0,
+            np.where(solved, summaries["vm_min"], None),  # type: ignore[call-overload]
+            np.where(solved, summaries["vm_max"], None),  # type: ignore[call-overload]
+            np.where(solved & any_rated, 100 * summaries["max_loading"], None),
+        ]
+        short: dict[int, list[ShortBus]] = defaultdict(list)
+        for outage, *bus in self.outcomes.shortages.tolist():
+            short[outage].append(ShortBus(*bus))
+        return list(
+            map(
+                Contingency,
+                [self.outages[k].id for k in outages],
+                *(column.tolist() for column in columns),
+                [violations[first:end] for first, end in pairwise([0, *ends])],
+                [short[k] for k in outages],
+            )
+        )
 
     def threats(self, count: int | None = None) -> list[Threat]:
         """Each violated element with its worst outage, worst first."""
@@ -93,33 +128,7 @@ class Assessment:
         return list(map(Threat, [self.outages[k].id for k in outages], self._violations(worst)))
 
     def _violations(self, which: Ints) -> list[Violation]:
-        columns = self.violated["element"], self.violated["value"], self.existing
-        return list(map(self.limits.violation, *(column[which].tolist() for column in columns)))
-
-    def _short_buses(self, outage: int) -> list[ShortBus]:
-        shortages = self.outcomes.shortages
-        return [ShortBus(*row[1:]) for row in shortages[shortages["outage"] == outage].tolist()]
-
-    @cached_property
-    def _any_rated(self) -> bool:
-        return bool(self.base.network.branches.rate_a[self.base.topology.in_service].any())
-
-    def _contingency(self, outage: int, first: int, end: int) -> Contingency:
-        summary, base_mva = self.outcomes.summaries[outage], self.base.network.base_mva
-        solved = bool(summary["solved"])
-        worst_first = first + np.lexsort((-self.excess[first:end], self.existing[first:end]))
-        return Contingency(
-            id=self.outages[outage].id,
-            outcome="solved" if solved else "diverged",
-            islanded=bool(summary["dead_buses"]),
-            lost_load_mw=float(summary["lost_load"] * base_mva),
-            lost_generation_mw=float(summary["lost_generation"] * base_mva),
-            shortfall_mw=round(float(summary["shortfall"] * base_mva), 6) + 0.0,
-            vm_min_pu=float(summary["vm_min"]) if solved else None,
-            vm_max_pu=float(summary["vm_max"]) if solved else None,
-            max_loading_pct=float(100 * summary["max_loading"])
-            if solved and self._any_rated
-            else None,
-            violations=self._violations(worst_first),
-            short_buses=[] if solved else self._short_buses(outage),
+        violated = self.violated[which]
+        return self.limits.as_violations(
+            violated["element"], violated["value"], self.existing[which]
         )

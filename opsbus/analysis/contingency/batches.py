@@ -7,16 +7,32 @@
 """
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 from msgspec.structs import astuple
 
 from opsbus.analysis.contingency.aftermath import Aftermath, find_aftermath, solve_alone
-from opsbus.analysis.contingency.kernels import Checks, Findings, check_limits
-from opsbus.analysis.contingency.outcomes import SHORTAGE, SUMMARY, Outcomes, Records, breaches
+from opsbus.analysis.contingency.kernels import (
+    Checks,
+    Findings,
+    add_at_buses,
+    check_limits,
+    list_breaches,
+    remove_branches,
+)
+from opsbus.analysis.contingency.outcomes import (
+    BREACH,
+    SHORTAGE,
+    SUMMARY,
+    Outcomes,
+    Records,
+    breaches,
+)
+from opsbus.analysis.contingency.strain import opening_angles
+from opsbus.analysis.powerflow.chord import LaneNewton
 from opsbus.analysis.powerflow.controls import Regulation
 from opsbus.analysis.powerflow.failure import short_buses
-from opsbus.analysis.powerflow.newton import LaneNewton
 from opsbus.analysis.powerflow.reactive_limits import VoltageControl
 from opsbus.analysis.powerflow.solve import (
     COLLAPSED_VM,
@@ -25,12 +41,14 @@ from opsbus.analysis.powerflow.solve import (
     fixed_reactive,
     set_up,
 )
-from opsbus.arrays import Ints
+from opsbus.arrays import Floats, Ints
 from opsbus.errors import NoSolutionError
 from opsbus.grid.limits import Limits
 from opsbus.grid.loads import Demand
 from opsbus.grid.outages import Criteria, Outage
 from opsbus.numerics.lanes import WIDTH, zeros
+
+FEWEST_FOR_LANES = 3  # fewer are sooner solved alone
 
 
 class BatchSolver:
@@ -49,24 +67,31 @@ class BatchSolver:
         self.checks = self._checks()
         size = len(limits.high)
         self.findings = Findings(np.zeros(size, int), zeros(size, (WIDTH,)), zeros(3, (WIDTH,)))
+        self.control_row = np.full(len(base.point.vm), -1)
+        self.control_row[self.control.buses] = np.arange(len(self.control.buses))
 
     def solve(self, outages: Sequence[Outage], numbers: Ints) -> Outcomes:
         aftermaths = [find_aftermath(self.base, outage) for outage in outages]
         summaries = self._unsolved(aftermaths, numbers)
         found: list[Records] = []
-        alive = np.flatnonzero([after.slack.any() for after in aftermaths])
+        slack = self.base.topology.slack
+        alive = np.flatnonzero(
+            [after.slack is slack or bool(after.slack.any()) for after in aftermaths]
+        )
         pending = alive[[self._fits_lanes(aftermaths[k]) for k in alive]] if len(alive) else alive
-        # Outages that shift generation take more steps, so they get batches of their own.
-        shifts = [aftermaths[k].gen_p is not self.base.point.gen_p for k in pending]
-        pending = pending[np.argsort(shifts, kind="stable")]
+        pending = pending[
+            np.argsort(self._difficulty(aftermaths, summaries)[pending], kind="stable")
+        ]
         with np.errstate(all="ignore"):
             for self.newton.share_factors in (True, False):
                 for first in range(0, len(pending), WIDTH):
                     batch = pending[first : first + WIDTH]
                     found.append(
-                        self._solve_batch([aftermaths[k] for k in batch], summaries, batch)
+                        self._solve_batch([aftermaths[k] for k in batch.tolist()], summaries, batch)
                     )
                 pending = pending[np.isnan(summaries["vm_min"][pending])]
+                if len(pending) < FEWEST_FOR_LANES:
+                    break
         pending = alive[~summaries["solved"][alive]]
         shortages = []
         for k in pending:
@@ -79,53 +104,68 @@ class BatchSolver:
         all_found = np.concatenate([breaches(0, pending[:0], 0), *found])
         return Outcomes(summaries, all_found, np.array(shortages, SHORTAGE))
 
+    def _difficulty(self, aftermaths: list[Aftermath], summaries: Records) -> Floats:
+        """A batch takes the steps of its slowest lane, so like go with like.
+
+        Those that shift generation change every unit's row, so they get batches of their own.
+        """
+        before = self.base.point.gen_p
+        shift = 1e6 + abs(summaries["lost_load"] - summaries["lost_generation"])
+        lone = [one.branches[0] if one.gen_p is before else -1 for one in aftermaths]
+        return np.where(np.array(lone) < 0, shift, self._strain[lone])
+
+    @cached_property
+    def _strain(self) -> Floats:
+        return np.append(opening_angles(self.base), 0)
+
     def _unsolved(self, aftermaths: list[Aftermath], numbers: Ints) -> Records:
-        gen_p, unknown = self.base.point.gen_p, (np.nan,) * 3
-        is_star = self.base.network.buses.is_star
-        records = [
+        summaries, gen_p = np.zeros(len(numbers), SUMMARY), self.base.point.gen_p.tolist()
+        summaries["outage"], is_star = numbers, self.base.network.buses.is_star
+        for name in ("vm_min", "vm_max", "max_loading"):
+            summaries[name] = np.nan
+        losses = [
             (
-                0,
-                False,
-                len(a.dead_buses) and np.count_nonzero(~is_star[a.dead_buses]),
-                a.lost_load,
-                sum(gen_p[a.lost_units]),
-                a.shortfall,
-                *unknown,
+                k,
+                len(one.dead_buses) - np.count_nonzero(is_star[one.dead_buses]),
+                one.lost_load,
+                sum(gen_p[unit] for unit in one.lost_units.tolist()),
+                one.shortfall,
             )
-            for a in aftermaths
+            for k, one in enumerate(aftermaths)
+            if one.gen_p is not self.base.point.gen_p
         ]
-        summaries = np.array(records, SUMMARY)
-        summaries["outage"] = numbers
+        rows, *columns = np.array(losses).reshape(-1, 5).T
+        for name, column in zip(
+            ("dead_buses", "lost_load", "lost_generation", "shortfall"), columns, strict=True
+        ):
+            summaries[name][rows.astype(int)] = column
         return summaries
 
     def _solve_batch(self, aftermaths: list[Aftermath], summaries: Records, batch: Ints) -> Records:
         control = self.control.in_lanes(WIDTH)
         self.newton.reset(control.remote)
         self._remove_branches(aftermaths)
-        self._reschedule(aftermaths)
-        for lane, aftermath in enumerate(aftermaths):
-            if len(aftermath.lost_units):
-                self._remove_units(aftermath, control, lane)
-            if len(aftermath.dead_buses):
-                self._remove_buses(aftermath.dead_buses, lane)
+        if any(one.gen_p is not self.base.point.gen_p for one in aftermaths):
+            self._reschedule(aftermaths)
+            for lane, aftermath in enumerate(aftermaths):
+                if self._changes_control(aftermath):
+                    self._remove_units(aftermath, control, lane)
+            self._remove_buses(aftermaths, control)
         converged = control.solve(self.newton, np.arange(WIDTH) < len(batch))
 
         count = check_limits(self.checks, self.newton.system.voltage, self.findings)
         extremes = np.sqrt(self.findings.extremes)
         least_vm = TRUSTED_VM if self.newton.share_factors else COLLAPSED_VM
-        lanes = np.flatnonzero(converged & (extremes[0] > least_vm))
+        (lanes,) = (converged & (extremes[0] > least_vm)).nonzero()
         for name, values in zip(("vm_min", "vm_max", "max_loading"), extremes, strict=True):
             summaries[name][batch[lanes]] = values[lanes]
         if self.regulation:
             watched = abs(self.newton.voltage(self.regulation.devices.watched)).T
             lanes = lanes[~self.regulation.is_outside(watched[lanes]).any(axis=1)]
         summaries["solved"][batch[lanes]] = True
-
-        elements, squares = self.findings.elements[:count], self.findings.squares[:count, lanes]
-        low, high = self.checks.low[elements, None], self.checks.high[elements, None]
-        row, column = np.nonzero((squares > high) | ((squares < low) & (squares > 0)))
-        outages = summaries["outage"][batch[lanes[column]]]
-        return breaches(outages, elements[row], np.sqrt(squares[row, column]))
+        found = np.empty(count * len(lanes), BREACH)
+        numbers = summaries["outage"][batch[lanes]]
+        return found[: list_breaches(self.checks, self.findings, count, lanes, numbers, found)]
 
     def _solve_alone(self, aftermath: Aftermath, summary: Records) -> Records:
         flow = solve_alone(self.base, aftermath, q_limits=self.q_limits)
@@ -139,24 +179,25 @@ class BatchSolver:
 
     def _remove_branches(self, aftermaths: list[Aftermath]) -> None:
         pairs = [(k, lane) for lane, after in enumerate(aftermaths) for k in after.branches]
-        lost, lanes = np.array(pairs, int).reshape(-1, 2).T
-        branches, newton = self.base.network.branches, self.newton
-        newton.will_change(np.append(branches.from_bus[lost], branches.to_bus[lost]))
-        entries = newton.layout.branch_entries[:, lost]
-        np.subtract.at(newton.own.g, (entries, lanes), self.y.real[:, lost])
-        np.subtract.at(newton.own.b, (entries, lanes), self.y.imag[:, lost])
-        self.checks.is_lost[:] = False
-        self.checks.is_lost[lost] = True
-        self.checks.in_service[lost] = 1
-        self.checks.in_service[lost, lanes] = 0
+        lost, lanes = np.array(pairs, int).reshape(-1, 2).T.copy()
+        own, branches = self.newton.own, self.base.network.branches
+        self.newton.will_change(np.concatenate([branches.from_bus[lost], branches.to_bus[lost]]))
+        matrix = self.newton.layout.branch_entries, self.y, own.g, own.b
+        remove_branches(lost, lanes, *matrix, self.checks.is_lost, self.checks.in_service)
 
     def _reschedule(self, aftermaths: list[Aftermath]) -> None:
-        network, before = self.base.network, self.base.point.gen_p
-        for lane, aftermath in enumerate(aftermaths):
-            if aftermath.gen_p is not before:
-                buses = network.generators.bus
-                self.newton.will_reschedule(buses)
-                self.newton.own.p[buses, lane] += network.at_buses(aftermath.gen_p - before)[buses]
+        buses, before = self.base.network.generators.bus, self.base.point.gen_p
+        self.newton.will_reschedule(buses)
+        add_at_buses(buses, np.array([one.gen_p for one in aftermaths]) - before, self.newton.own.p)
+
+    def _changes_control(self, aftermath: Aftermath) -> bool:
+        """Units that die with their buses leave the others alone, unless they shared a task."""
+        if not len(aftermath.lost_units):
+            return False
+        if self._has_remote_buses or aftermath.slack is not self.base.topology.slack:
+            return True
+        buses = self.base.network.generators.bus[aftermath.lost_units].tolist()
+        return not {*buses} <= {*aftermath.dead_buses.tolist()}
 
     def _remove_units(self, aftermath: Aftermath, control: VoltageControl, lane: int) -> None:
         """Give the buses that lost a unit, and a new slack, their new kinds and limits."""
@@ -198,10 +239,15 @@ class BatchSolver:
         loses_stranded = (before.regulating & ~before.holds_setpoint & ~after.running).any()
         return not (strands or loses_stranded or (after.slack & ~before.slack).any())
 
-    def _remove_buses(self, buses: Ints, lane: int) -> None:
+    def _remove_buses(self, aftermaths: list[Aftermath], control: VoltageControl) -> None:
+        dead = [one.dead_buses for one in aftermaths]
+        buses, lanes = np.concatenate(dead), np.repeat(np.arange(len(dead)), list(map(len, dead)))
         self.newton.will_change(buses)
-        self.newton.own.has_p[buses, lane] = self.newton.own.has_q[buses, lane] = 0
-        self.newton.set_magnitude(buses, lane, 0.0)
+        self.newton.own.has_p[buses, lanes] = self.newton.own.has_q[buses, lanes] = 0
+        self.newton.set_magnitude(buses, lanes, 0.0)
+        rows = self.control_row[buses]
+        at = rows[rows >= 0], lanes[rows >= 0]
+        control.pinned[at], control.q_low[at], control.q_high[at] = 0, -np.inf, np.inf
 
     def _checks(self) -> Checks:
         branches, row_of = self.base.network.branches, self.newton.layout.row_of

@@ -1,10 +1,12 @@
-"""Checks a solved state in each lane against the limits, keeping only what passes them."""
+"""Puts an outage in each lane, and checks the solved states against the limits."""
 
+import math
 from typing import NamedTuple
 
+from opsbus.analysis.contingency.outcomes import Records
 from opsbus.analysis.powerflow.kernels import plus_product, product
-from opsbus.arrays import Bools, Floats, Ints
-from opsbus.numerics.block_lu import Pair, get_pair
+from opsbus.arrays import Bools, Complexes, Floats, Ints
+from opsbus.numerics.blocks import Pair, get_pair
 from opsbus.numerics.compiling import inline, kernel
 from opsbus.numerics.lanes import Number, any_greater, filled, larger, load, smaller, store
 
@@ -78,3 +80,50 @@ def check_limits(checks: Checks, voltage: Floats, out: Findings) -> int:
     store(out.extremes, 1, highest)
     store(out.extremes, 2, loading)
     return found
+
+
+@kernel
+def list_breaches(
+    checks: Checks, found: Findings, count: int, lanes: Ints, outages: Ints, out: Records
+) -> int:
+    """Of the elements found, each lane's own. Returns how many records it wrote."""
+    written = 0
+    for k in range(len(lanes)):
+        for row in range(count):
+            element, square = found.elements[row], found.squares[row, lanes[k]]
+            if square > checks.high[element] or 0 < square < checks.low[element]:
+                record = out[written]
+                record["outage"], record["element"] = outages[k], element
+                record["value"] = math.sqrt(square)
+                written += 1
+    return written
+
+
+@kernel
+def remove_branches(
+    lost: Ints,
+    lanes: Ints,
+    entries: Ints,
+    y: Complexes,
+    g: Floats,
+    b: Floats,
+    is_lost: Bools,
+    in_service: Floats,
+) -> None:
+    """Each from its lane's admittance matrix, and from the checks."""
+    is_lost[:] = False
+    for branch in lost:
+        is_lost[branch] = True
+        store(in_service, branch, 1.0)
+    for k in range(len(lost)):
+        in_service[lost[k], lanes[k]] = 0
+        for part in range(4):
+            g[entries[part, lost[k]], lanes[k]] -= y[part, lost[k]].real
+            b[entries[part, lost[k]], lanes[k]] -= y[part, lost[k]].imag
+
+
+@kernel
+def add_at_buses(unit_bus: Ints, by_lane_and_unit: Floats, p: Floats) -> None:
+    for unit in range(len(unit_bus)):
+        for lane in range(len(by_lane_and_unit)):
+            p[unit_bus[unit], lane] += by_lane_and_unit[lane, unit]

@@ -5,7 +5,7 @@ from typing import Literal
 
 from opsbus.analysis.opf.model import Model
 from opsbus.errors import InputError
-from opsbus.numerics.interior_point import minimise
+from opsbus.numerics.interior_point import Memory, minimise
 from opsbus.numerics.problem import Optimum, Problem
 
 MethodName = Literal["interior-point", "reduced-gradient", "sqp"]
@@ -32,7 +32,10 @@ METHODS: dict[str, Method] = {
 }
 
 
-def method_named(name: str) -> Method:
+def method_named(name: str, memory: Memory | None = None) -> Method:
+    """Only the interior point has any use for a memory."""
+    if memory and name == "interior-point":
+        return lambda _, problem: minimise(problem, memory=memory)
     if name not in METHODS:
         raise InputError(f"unknown method {name!r}; use {', '.join(METHODS)}")
     return METHODS[name]

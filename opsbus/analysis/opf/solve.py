@@ -20,6 +20,7 @@ from opsbus.errors import NoSolutionError
 from opsbus.grid.network import Network, OperatingPoint
 from opsbus.grid.regulators import Regulators
 from opsbus.grid.topology import find_topology
+from opsbus.numerics.interior_point import Memory
 from opsbus.numerics.problem import Optimum, Problem
 
 FLOORS = 0.8, 0.7, 0.6, 0.5, 0.4, 0.3, 0.2
@@ -59,6 +60,7 @@ def solve_opf(
     method: str = "interior-point",
     controls: bool = False,
     explain: bool = True,
+    memory: Memory | None = None,
 ) -> OptimalFlow:
     """For the point's loads and switching.
 
@@ -68,7 +70,7 @@ def solve_opf(
     model = starting_model(network, point, outputs, method, warm=to_collapse)
     model = aim.prepare(model.with_controls() if controls else model)
     solve = partial(optimise, problem_of=aim.problem, method=method, explain=explain)
-    solved = _by_falling_floors(model, solve) if to_collapse else solve(model)
+    solved = _by_falling_floors(model, solve) if to_collapse else solve(model, memory=memory)
     flow = solved.flow
     price_p, price_q = solved.prices * aim.per_objective(model)
     return OptimalFlow(flow, aim.value(flow, point), price_p, price_q)
@@ -98,16 +100,16 @@ def optimise(
     method: str = "interior-point",
     *,
     explain: bool = True,
+    memory: Memory | None = None,
 ) -> Solved:
     """Solve, and then again with any taps and shunts on their steps. Raises NoSolutionError."""
-    run = method_named(method)
 
-    def solve(model: Model) -> Solved:
+    def solve(model: Model, memory: Memory | None = None) -> Solved:
         problem = problem_of(model)
-        return Solved(model, problem, run(model, problem))
+        return Solved(model, problem, method_named(method, memory)(model, problem))
 
     try:
-        solved = solve(model)
+        solved = solve(model, memory)
     except NoSolutionError as error:
         raise _explained(model, problem_of(model), error) if explain else error from None
     devices = Regulators(model.network)

@@ -8,11 +8,11 @@ from functools import lru_cache
 
 import numpy as np
 
+from opsbus.analysis.powerflow.kernels import MAX_RELEASES
 from opsbus.analysis.powerflow.layout import Layout
 from opsbus.analysis.powerflow.newton import TOLERANCE, Newton
 from opsbus.analysis.powerflow.reactive_limits import (
     MARGIN,
-    MAX_RELEASES,
     ROUGH_TOLERANCE,
     VoltageControl,
 )
@@ -40,18 +40,22 @@ class Balances:
         self.low, self.high = np.zeros((2, len(self.bus), 2))  # of the power beyond the schedule
         self.is_live = newton.voltage(self.bus)[:, 0] != 0
         self.scale, self.excess = np.ones_like(self.low), np.zeros_like(self.low)
+        self._at: Floats | None = None
 
-    def hold_setpoints(self) -> bool:
+    def hold_setpoints(self, *, starts_near: bool) -> bool:
         """Whether it solves. Units meet their reactive limits at the closest point too."""
         newton, control, lane = self.newton, self.control, np.ones(1, bool)
-        releases, floor = np.zeros_like(control.pinned), FIRST_FLOOR
+        releases, floor = (
+            np.zeros_like(control.pinned),
+            ANY_VOLTAGE[0] if starts_near else FIRST_FLOOR,
+        )
         for _ in range(MOST_ROUNDS):
             is_near = self._minimise(self._band(floor), ROUGH_TOLERANCE)
             if not is_near and self._lowest_vm() < floor + 1e-3 and floor > ANY_VOLTAGE[0]:
                 floor = ANY_VOLTAGE[0]
                 is_near = self._minimise(self._band(floor), ROUGH_TOLERANCE)
             # One that is still asked for more than its limit gains nothing by its release.
-            kept = MAX_RELEASES * (control.pinned * self.excess[self.unit_rows, 1:] > 0)
+            kept = np.int8(MAX_RELEASES) * (control.pinned * self.excess[self.unit_rows, 1:] > 0)
             switched = control.switch(
                 newton, lane, MARGIN * ROUGH_TOLERANCE, counts := releases + kept
             )
@@ -108,7 +112,9 @@ class Balances:
         return bool(abs(excess).max() < tolerance)
 
     def _move_to(self, x: Floats) -> None:
-        self.newton.system.voltage[:] = (np.exp(x[1::2] + 1j * x[::2]) * self.is_live).view(float)
+        if x is not self._at:
+            self._at, voltage = x, np.exp(x[1::2] + 1j * x[::2]) * self.is_live
+            self.newton.system.voltage[:] = voltage.view(float)
 
     def values(self, x: Floats) -> Floats:
         self._move_to(x)
@@ -116,5 +122,7 @@ class Balances:
 
     def jacobian(self, x: Floats) -> Floats:
         self._move_to(x)
-        by_entry = np.repeat(self.scale, np.diff(self.shape.start), axis=0)
-        return np.asarray(self.newton.jacobian() * by_entry[:, :, None])
+        blocks = self.newton.jacobian()
+        if self.newton.remote:
+            blocks *= np.repeat(self.scale, np.diff(self.shape.start), axis=0)[:, :, None]
+        return blocks

@@ -13,13 +13,17 @@ voltage, a dead bus) a mask turns that equation into "this unknown does not chan
 differ in bus kinds and still share one pattern.
 """
 
+import math
 from typing import NamedTuple
 
 from opsbus.analysis.powerflow.layout import Rows
 from opsbus.arrays import Bools, Floats, Ints
-from opsbus.numerics.block_lu import Pair, add_block, get_pair, set_pair
+from opsbus.numerics.block_lu import Factors, Pattern, solve
+from opsbus.numerics.blocks import Pair, add_block, get_pair, set_pair
 from opsbus.numerics.compiling import inline, kernel
 from opsbus.numerics.lanes import filled, larger, load, square_root, store
+
+MAX_RELEASES = 3  # then a bus stays at its reactive limit, so that the loop ends
 
 
 class Equations(NamedTuple):
@@ -90,7 +94,7 @@ def _shortfall(system: System, equations: Equations, row: int) -> Pair:
 
 
 @kernel
-def mismatch(system: System, out: Floats, largest_squared: Floats) -> None:
+def mismatch(system: System, out: Floats, error: Floats) -> None:
     """Scheduled less actual power, by row."""
     rows, voltage = system.rows, system.voltage
     largest = total = filled(voltage, 0.0)
@@ -102,17 +106,17 @@ def mismatch(system: System, out: Floats, largest_squared: Floats) -> None:
         set_pair(out, row, (p, q))
         largest = larger(largest, larger(p * p, q * q))
         total = total + (p + q)
-    store(largest_squared, 0, largest + 0.0 * total)  # a maximum can lose a NaN; a sum cannot
+    store(error, 0, square_root(largest) + 0.0 * total)  # a maximum can lose a NaN; a sum cannot
 
 
 @kernel
-def reactive_injections(system: System, wanted_rows: Ints, out: Floats) -> None:
+def injections(system: System, wanted_rows: Ints, out: Floats) -> None:
     rows = system.rows
     for k, row in enumerate(wanted_rows):
         if load(system.is_own, load(rows.bus, row)):
-            store(out, k, _injection(system, system.own, row)[1])
+            set_pair(out, k, _injection(system, system.own, row))
         else:
-            store(out, k, _injection(system, system.shared, row)[1])
+            set_pair(out, k, _injection(system, system.shared, row))
 
 
 @inline
@@ -149,11 +153,15 @@ def add_jacobian(system: System, wanted_rows: Ints, values: Floats, sign: float)
 
 
 @kernel
-def mark_neighbours(rows: Rows, wanted_rows: Ints, marks: Bools) -> None:
-    marks[:] = False
-    for row in wanted_rows:
-        for entry in _entries(rows, row):
-            marks[rows.column[entry]] = True
+def widen(rows: Rows, marks: Bools, times: int, around: Bools) -> None:
+    """Add the marked rows' neighbours to them, so many times. `around` goes one time further."""
+    for turn in range(times + 1):
+        for row in range(len(marks)):
+            marks[row], around[row] = around[row] if turn else marks[row], False
+        for row in range(len(marks)):
+            if load(marks, row):
+                for entry in _entries(rows, row):
+                    around[load(rows.column, entry)] = True
 
 
 @inline
@@ -178,6 +186,16 @@ def move_voltages(system: System, step: Floats, length: Floats) -> None:
 
 
 @kernel
+def advance(
+    system: System, pattern: Pattern, factors: Factors, step: Floats, length: Floats, error: Floats
+) -> None:
+    """One step on these factors, from the mismatch in `step` to the next."""
+    solve(pattern, factors, step)
+    move_voltages(system, step, length)
+    mismatch(system, step, error)
+
+
+@kernel
 def make_own(system: System, wanted_rows: Ints) -> None:
     """Give each lane its own copy of these rows' data, unless it has one."""
     shared, own = system.shared, system.own
@@ -198,3 +216,51 @@ def make_own(system: System, wanted_rows: Ints) -> None:
 def copy_to_lanes(source: Floats, lanes: Floats) -> None:
     for row in range(len(source)):
         store(lanes, row, load(source, row))
+
+
+class Regulated(NamedTuple):
+    """See `reactive_limits`. All but the first have a column for each lane."""
+
+    target_row: Ints
+    vm_set: Floats
+    q_low: Floats
+    q_high: Floats
+    pinned: Ints
+    releases: Ints
+
+
+@kernel
+def switch_limits(
+    buses: Regulated,
+    q: Floats,
+    spare: Floats,
+    voltage: Floats,
+    lanes: Bools,
+    margins: tuple[float, float],
+    found: Ints,
+) -> int:
+    """Lists the row and lane of each change. For a bus in a group, `spare` stands for a voltage."""
+    count, pinned = 0, buses.pinned
+    for k, row in enumerate(buses.target_row):
+        for lane in range(len(lanes)):
+            low, high, side = buses.q_low[k, lane], buses.q_high[k, lane], pinned[k, lane]
+            if not lanes[lane]:
+                continue
+            if not side:
+                pinned[k, lane] = int(q[k, lane] > high + margins[0]) - int(
+                    q[k, lane] < low - margins[0]
+                )
+            elif buses.releases[k, lane] < MAX_RELEASES and low < high:
+                past = (
+                    math.sqrt(voltage[row, 0, lane] ** 2 + voltage[row, 1, lane] ** 2)
+                    - buses.vm_set[k, lane]
+                )
+                if k < len(spare) and not math.isnan(spare[k, lane]):
+                    past = spare[k, lane]
+                if side * past > margins[1]:
+                    pinned[k, lane] = 0
+                    buses.releases[k, lane] += 1
+            if pinned[k, lane] != side:
+                found[0, count], found[1, count] = k, lane
+                count += 1
+    return count

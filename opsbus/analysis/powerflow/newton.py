@@ -1,21 +1,11 @@
-"""Newton's method on the power-flow equations.
-
-`Newton` solves one state, in double precision. `LaneNewton` solves sixteen variations of a solved
-state at once, with single-precision factors that are mostly that state's. Factors only steer the
-iteration: convergence is always judged on the true mismatch, in double precision.
-"""
+"""Newton's method on the power-flow equations."""
 
 import numpy as np
 
 from opsbus.analysis.powerflow import kernels
 from opsbus.analysis.powerflow.kernels import Equations, System
 from opsbus.analysis.powerflow.layout import Layout
-from opsbus.analysis.powerflow.remote import (
-    EXACT_GAIN,
-    MISMATCH_PER_VOLTAGE,
-    SINGLE_PRECISION_GAIN,
-    RemoteHold,
-)
+from opsbus.analysis.powerflow.remote import EXACT_GAIN, MISMATCH_PER_VOLTAGE, RemoteHold
 from opsbus.arrays import Bools, Complexes, Floats, Ints
 from opsbus.numerics import block_lu
 from opsbus.numerics.lanes import WIDTH, zeros
@@ -32,6 +22,7 @@ class Newton:
     most_setbacks = 8  # steps that do not lower the mismatch, before a solve is given up
     gain = EXACT_GAIN
     remote: RemoteHold | None = None
+    _left: Floats | None = None  # the mismatch that the last step left, while that still holds
 
     def __init__(
         self, layout: Layout, equations: Equations, voltage: Complexes, current_load: Complexes
@@ -47,31 +38,41 @@ class Newton:
 
     def _prepare(self, layout: Layout, system: System, shared: Floats, own: Floats) -> None:
         size, lanes = len(layout.row_of), system.voltage.shape[1:]
-        self.layout, self.system, self.steps = layout, system, 0
+        self.layout, self.system, self.steps, self._factors_fit = layout, system, 0, False
         self.factors = block_lu.Factors(shared, own, np.ones(size, bool))
         self.width = WIDTH if lanes else 1
         self.own = Equations(*(array.reshape(-1, self.width) for array in system.own))
-        self._parts = system.voltage.reshape(size, 2, self.width)
+        self.parts = system.voltage.reshape(size, 2, self.width)
         self._step = zeros(2 * size, lanes, own.dtype)
-        self._length, self._squared = zeros(1, lanes), zeros(1, lanes)
+        self._length, self._error = zeros(1, lanes), zeros(1, lanes)
 
     def voltage(self, buses: Ints | slice = slice(None)) -> Complexes:
-        parts = self._parts[self.layout.row_of[buses]]
-        voltage: Complexes = parts[:, 0] + 1j * parts[:, 1]
-        return voltage
+        return _as_complex(self.parts.take(self.layout.row_of[buses], axis=0))
 
     def set_magnitude(self, buses: Ints, lanes: Ints | int, vm: Floats | float) -> None:
         rows = self.layout.row_of[buses]
-        parts = self._parts[rows, :, lanes]
-        self._parts[rows, :, lanes] = parts * (vm / np.hypot(*parts.T))[:, None]
+        parts = self.parts[rows, :, lanes]
+        self.parts[rows, :, lanes] = parts * (vm / np.hypot(*parts.T))[:, None]
+
+    def injections(self, buses: Ints) -> Complexes:
+        return _as_complex(self._injections(buses))
 
     def reactive_injections(self, buses: Ints) -> Floats:
-        out = zeros(len(buses), self.system.voltage.shape[1:])
-        kernels.reactive_injections(self.system, self.layout.row_of[buses], out)
-        return out.reshape(-1, self.width)
+        return np.ascontiguousarray(self._injections(buses)[:, 1])
+
+    def _injections(self, buses: Ints) -> Floats:
+        out = np.empty((2 * len(buses), *self.system.voltage.shape[1:]))
+        kernels.injections(self.system, self.layout.row_of[buses], out)
+        return out.reshape(-1, 2, self.width)
+
+    def will_reschedule(self, buses: Ints) -> None:
+        """Call before changing only these buses' injections in `own`."""
+        self._left = None
 
     def will_change(self, buses: Ints) -> None:
         """Call before changing these buses' admittances or kinds in `own`."""
+        self.will_reschedule(buses)
+        self._factors_fit = False
 
     def mismatch(self) -> Floats:
         """The largest mismatch in each lane."""
@@ -79,12 +80,12 @@ class Newton:
             following, q = remote.following, self.own.q
             fair = remote.fair_outputs(self.reactive_injections(remote.buses))
             q[remote.buses] = np.where(following > 0, fair, q[remote.buses])
-        kernels.mismatch(self.system, self._step, self._squared)
-        largest: Floats = np.sqrt(self._squared.ravel())
+        kernels.mismatch(self.system, self._step, self._error)
+        largest = self._error.flatten()
         if remote:
             sag = (remote.vm_set - abs(self.voltage(remote.targets))) * (following > 0)
             rows = self.layout.row_of[remote.buses]
-            self._step.reshape(self._parts.shape)[rows, 1] += self.gain * following * sag
+            self._step.reshape(self.parts.shape)[rows, 1] += self.gain * following * sag
             largest = np.maximum(largest, MISMATCH_PER_VOLTAGE * abs(sag).max(axis=0))
         return largest
 
@@ -103,18 +104,20 @@ class Newton:
         """Factorise the whole Jacobian at the present voltages."""
         self._fill_jacobian()
         block_lu.factorise(self.layout.pattern, self.factors)
+        self._factors_fit = True
 
     def _fill_jacobian(self) -> None:
+        self._factors_fit = False
         self.factors.is_own[:] = True
         self.factors.own.fill(0)
-        self._add_jacobian(self, np.arange(len(self._parts)), 1.0)
+        self.add_jacobian(np.arange(len(self.parts)), self.factors.own, 1.0)
 
-    def _add_jacobian(self, of: "Newton", rows: Ints, sign: float) -> None:
-        kernels.add_jacobian(of.system, rows, self.factors.own, sign)
-        if remote := of.remote:
+    def add_jacobian(self, rows: Ints, values: Floats, sign: float) -> None:
+        kernels.add_jacobian(self.system, rows, values, sign)
+        if remote := self.remote:
             chosen = np.isin(self.layout.row_of[remote.buses], rows, kind="table")
-            slopes = sign * self.gain * remote.following * abs(of.voltage(remote.targets))
-            blocks = self.factors.own.reshape(-1, 4, self.width)
+            slopes = sign * self.gain * remote.following * abs(self.voltage(remote.targets))
+            blocks = values.reshape(-1, 4, self.width)
             blocks[self.layout.hold_block[remote.buses[chosen]], 3] += slopes[chosen]
 
     def solve(self, lanes: Bools, tolerance: float, most_steps: int = MAX_STEPS) -> Bools:
@@ -129,96 +132,16 @@ class Newton:
                 break
             self.linearise()
             block_lu.solve(self.layout.pattern, self.factors, self._step)
-            turn, growth = abs(self._step).reshape(self._parts.shape).max(axis=0)
+            turn, growth = abs(self._step).reshape(self.parts.shape).max(axis=0)
             too_long = np.maximum(turn / LONGEST_TURN, growth / LONGEST_GROWTH)
-            self._move(pending / np.maximum(1, too_long))
+            self._length[:] = pending / np.maximum(1, too_long)
+            kernels.move_voltages(self.system, self._step, self._length)
+            self.steps += 1
         else:
             error = self.mismatch()
         return lanes & (error < tolerance)
 
-    def _move(self, length: Floats | Bools) -> None:
-        self._length[:] = length
-        kernels.move_voltages(self.system, self._step, self._length)
-        self.steps += 1
 
-
-class LaneNewton(Newton):
-    """Call `reset`, change `own`, then solve. With `share_factors` off, it is full Newton."""
-
-    most_setbacks = 2  # the other lanes are waiting, and a solve alone has the last word
-
-    def __init__(self, base: Newton) -> None:
-        self.gain = base.gain = SINGLE_PRECISION_GAIN
-        base.linearise()
-        self.base, self.share_factors = base, True
-        lanes, exact, equations = (WIDTH,), base.factors.own, base.system.own
-        system = base.system._replace(
-            own=Equations(*(zeros(len(array), lanes) for array in equations)),
-            is_own=np.zeros_like(base.system.is_own),
-            voltage=zeros(len(base.system.voltage), lanes),
-        )
-        own = zeros(len(exact), lanes, np.float32)
-        self._prepare(base.layout, system, exact.astype(np.float32), own)
-        self._scratch = np.zeros_like(exact)
-        self._changed = np.zeros_like(system.is_own)  # by row
-        self._factors_fit = False
-
-    def reset(self, remote: RemoteHold | None) -> None:
-        """Put the base state in every lane."""
-        self.system.is_own[:] = self._changed[:] = self._factors_fit = False
-        kernels.copy_to_lanes(self.base.system.voltage, self.system.voltage)
-        self.remote = remote
-        if remote:
-            self.will_reschedule(remote.buses)
-
-    def will_reschedule(self, buses: Ints) -> None:
-        """Call before changing only these buses' injections in `own`."""
-        kernels.make_own(self.system, self.layout.row_of[buses])
-
-    def will_change(self, buses: Ints) -> None:
-        self.will_reschedule(buses)
-        self._changed[self.layout.row_of[buses]] = True
-        self._factors_fit = False
-
-    def solve(self, lanes: Bools, tolerance: float, most_steps: int = MAX_STEPS) -> Bools:
-        if not self.share_factors:
-            return super().solve(lanes, tolerance, most_steps)
-        error = self.mismatch()
-        pending = lanes & (error >= tolerance)
-        for step in range(most_steps):
-            if not pending.any():
-                break
-            if not self._factors_fit:
-                self._linearise_changed_rows()
-            block_lu.solve(self.layout.pattern, self.factors, self._step)
-            self._move(pending)
-            before, error = error, self.mismatch()
-            pending &= error >= tolerance
-            if step >= 2:
-                pending &= _worth_waiting_for(before, error, pending, tolerance)
-        return lanes & (error < tolerance)
-
-    def _linearise_changed_rows(self) -> None:
-        """Swap those rows of the base Jacobian for each lane's, and redo the pivots they reach."""
-        rows, pattern, factors = np.flatnonzero(self._changed), self.layout.pattern, self.factors
-        kernels.mark_neighbours(self.layout.rows, rows, factors.is_own)
-        block_lu.reopen(pattern, factors, self.base.factors.own, self._scratch)
-        self._add_jacobian(self.base, rows, -1.0)
-        self._add_jacobian(self, rows, 1.0)
-        block_lu.factorise(pattern, factors)
-        self._factors_fit = True
-
-
-# Full Newton for a whole batch takes about as long as this many steps on shared factors.
-_NEWTON_COST = 32
-
-
-def _worth_waiting_for(before: Floats, error: Floats, pending: Bools, tolerance: float) -> Bools:
-    """Which lanes finish sooner here, at their present rate, than in a batch of full Newton."""
-    with np.errstate(all="ignore"):
-        steps_left = np.log(error / tolerance) / np.log(before / error)
-    steps_left = np.where(pending & (steps_left > 0), steps_left, np.inf)
-    waits = np.append(0, np.sort(steps_left))
-    longest = waits[np.argmin(waits - np.arange(len(waits)) * _NEWTON_COST / WIDTH)]
-    worth: Bools = steps_left <= longest
-    return worth
+def _as_complex(parts: Floats) -> Complexes:
+    """From real and imaginary parts along the middle axis."""
+    return np.ascontiguousarray(parts.transpose(0, 2, 1)).view(complex)[:, :, 0]

@@ -5,12 +5,13 @@ returns to voltage control when its voltage passes the set-point again. One that
 with others returns when they ask less of it than its limit.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from opsbus.analysis.powerflow.kernels import MAX_RELEASES, Regulated, switch_limits
 from opsbus.analysis.powerflow.newton import TOLERANCE, Newton
 from opsbus.analysis.powerflow.remote import RemoteHold
 from opsbus.arrays import Bools, Floats, Ints
@@ -18,7 +19,6 @@ from opsbus.grid.network import OperatingPoint
 from opsbus.grid.topology import Topology
 
 AT_LIMIT = 1e-6  # per unit
-MAX_RELEASES = 3  # then a bus stays at its limit, so that the loop ends
 MAX_ROUNDS = 60
 # Clear switches are made at a rough solution, to save the steps that would polish it.
 ROUGH_TOLERANCE = 1e-3
@@ -34,6 +34,7 @@ class VoltageControl:
 
     buses: Ints
     targets: Ints  # the bus whose voltage each holds
+    has_limits: bool
     vm_set: Floats
     q_low: Floats  # limits on the net injection; infinite where there are none
     q_high: Floats
@@ -72,7 +73,8 @@ class VoltageControl:
         share = network.buses.q_share[buses[:grouped]]
         share = share / np.bincount(targets[:grouped], share)[targets[:grouped]]
         columns: tuple[Any, ...] = vm_set[targets], low, high, pinned, q[:grouped], share
-        return cls(buses, targets, *(column[:, None] for column in columns))
+        in_one_lane = [column[:, None] for column in columns]
+        return cls(buses, targets, q_limits, *in_one_lane)
 
     @cached_property
     def remote(self) -> RemoteHold | None:
@@ -83,12 +85,20 @@ class VoltageControl:
         return RemoteHold(buses, targets, vm_set, self.anchor, self.share, self.pinned[:count])
 
     def in_lanes(self, width: int) -> "VoltageControl":
-        names = "vm_set", "q_low", "q_high", "pinned", "anchor", "share"
-        return replace(self, **{name: getattr(self, name).repeat(width, axis=1) for name in names})
+        columns = self.vm_set, self.q_low, self.q_high, self.pinned, self.anchor, self.share
+        in_lanes: list[Any] = [column.repeat(width, axis=1) for column in columns]
+        return VoltageControl(self.buses, self.targets, self.has_limits, *in_lanes)
+
+    def shift(self, change: Floats) -> None:
+        """The other reactive injections at each bus have changed by this much."""
+        for column in (
+            (self.q_low, self.q_high, self.anchor) if self.has_limits or self.remote else ()
+        ):
+            column += change[self.buses[: len(column)], None]
 
     def solve(self, newton: Newton, lanes: Bools) -> Bools:
         """Solve these lanes within the limits. Returns those that converged."""
-        if np.isinf(self.q_low).all() and np.isinf(self.q_high).all():
+        if not self.has_limits:
             return newton.solve(lanes, TOLERANCE)
         releases = np.zeros_like(self.pinned)
         tolerance, settled = ROUGH_TOLERANCE, np.zeros_like(lanes)
@@ -109,42 +119,35 @@ class VoltageControl:
         for _ in range(MAX_ROUNDS):
             if newton.solve(lanes, ROUGH_TOLERANCE, most_steps=1).all():
                 return
-            self.switch(newton, self.in_group[:, None], MARGIN * ROUGH_TOLERANCE, releases)
+            self.switch(newton, lanes, MARGIN * ROUGH_TOLERANCE, releases, only_groups=True)
 
     @property
     def in_group(self) -> Bools:
         return np.arange(len(self.buses)) < len(self.share)
 
-    def switch(self, newton: Newton, lanes: Bools, margin: float, releases: Ints) -> Bools:
+    def switch(
+        self, newton: Newton, lanes: Bools, margin: float, releases: Ints, only_groups: bool = False
+    ) -> Bools:
         """Pin and release buses at the present voltages. Returns the lanes that changed."""
-        q, free = newton.reactive_injections(self.buses), np.broadcast_to(lanes, self.pinned.shape)
-        beyond = (q > self.q_high + margin) | (q < self.q_low - margin)
-        rows, lane = pin = np.nonzero(beyond & (self.pinned == 0) & free)
-
-        held = np.flatnonzero(self.pinned.any(axis=1))
-        past = abs(newton.voltage(self.targets[held])) - self.vm_set[held]
-        if self.remote:
-            first = held[held < len(self.share)]
-            spare = (q[first] - self.remote.fair_outputs(q[: len(self.share)])[first]) / MARGIN
-            past[: len(first)] = np.where(np.isnan(spare), past[: len(first)], spare)
-        overshoot = self.pinned[held] * past
-        may_leave = (releases[held] < MAX_RELEASES) & (self.q_low[held] < self.q_high[held])
-        freed, freed_lane = np.nonzero((overshoot > margin / MARGIN) & may_leave & free[held])
-        release = held[freed], freed_lane
-
-        if len(rows):
-            self.pinned[pin] = np.where(q[pin] > self.q_high[pin], 1, -1)
-            newton.will_change(self.buses[rows])
-            newton.own.q[self.buses[rows], lane] = q[pin].clip(self.q_low[pin], self.q_high[pin])
-            newton.own.has_q[self.buses[rows], lane] = 1
-        if len(freed):
-            releases[release] += 1
-            self._release(newton, *release)
-        return np.bincount(np.append(lane, freed_lane), minlength=newton.width) > 0
-
-    def _release(self, newton: Newton, rows: Ints, lanes: Ints) -> None:
-        self.pinned[rows, lanes] = 0
+        q = newton.reactive_injections(self.buses)
+        grouped = q[: len(self.share)]
+        spare = (grouped - self.remote.fair_outputs(grouped)) / MARGIN if self.remote else grouped
+        rows = newton.layout.row_of[self.targets[: len(grouped) if only_groups else None]]
+        state = Regulated(rows, self.vm_set, self.q_low, self.q_high, self.pinned, releases)
+        found = np.empty((2, q.size), int)
+        count = switch_limits(
+            state, q, spare, newton.parts, lanes, (margin, margin / MARGIN), found
+        )
+        if not count:
+            return np.zeros_like(lanes)
+        rows, lane = found[:, :count]
         newton.will_change(self.buses[rows])
-        rows, lanes = rows[local := ~self.in_group[rows]], lanes[local]
-        newton.own.has_q[self.buses[rows], lanes] = 0
-        newton.set_magnitude(self.buses[rows], lanes, self.vm_set[rows, lanes])
+        is_pinned = self.pinned[rows, lane] != 0
+        pin, at = (rows[is_pinned], lane[is_pinned]), (self.buses[rows[is_pinned]], lane[is_pinned])
+        newton.own.q[at] = np.where(self.pinned[pin] > 0, self.q_high[pin], self.q_low[pin])
+        newton.own.has_q[at] = 1
+        if (holds_own := ~is_pinned & (rows >= len(grouped))).any():
+            free = rows[holds_own], lane[holds_own]
+            newton.own.has_q[self.buses[free[0]], free[1]] = 0
+            newton.set_magnitude(self.buses[free[0]], free[1], self.vm_set[free])
+        return np.bincount(lane, minlength=newton.width) > 0

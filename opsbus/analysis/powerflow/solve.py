@@ -13,6 +13,7 @@ from opsbus.analysis.powerflow.feasibility import Balances
 from opsbus.analysis.powerflow.kernels import Equations
 from opsbus.analysis.powerflow.layout import layout_of
 from opsbus.analysis.powerflow.newton import Newton
+from opsbus.analysis.powerflow.outputs import Outputs
 from opsbus.analysis.powerflow.reactive_limits import VoltageControl
 from opsbus.analysis.powerflow.start import HELD, linear_angles, smooth_magnitudes
 from opsbus.arrays import Complexes, Floats
@@ -22,7 +23,6 @@ from opsbus.grid.findings import Violation
 from opsbus.grid.limits import Limits, monitored_values
 from opsbus.grid.loads import Demand, demand, drawn_load
 from opsbus.grid.network import Network, OperatingPoint
-from opsbus.grid.sharing import share_change, split_by_capacity, split_reactive
 from opsbus.grid.topology import Topology, find_topology
 
 Method = Literal["newton", "trust-region"]
@@ -52,8 +52,12 @@ class PowerFlow:
         return self.topology.network
 
     @cached_property
+    def voltage(self) -> Complexes:
+        return self.point.voltage
+
+    @cached_property
     def flows(self) -> Complexes:
-        return branch_flows(self.network.branches, self.admittances, self.point.voltage)
+        return branch_flows(self.network.branches, self.admittances, self.voltage)
 
     @cached_property
     def injections(self) -> Complexes:
@@ -148,12 +152,17 @@ def solve_from(
 
 
 def solve_closest(
-    topology: Topology, start: OperatingPoint, y: Admittances, *, q_limits: bool
+    topology: Topology,
+    start: OperatingPoint,
+    y: Admittances,
+    *,
+    q_limits: bool,
+    starts_near: bool = False,
 ) -> PowerFlow:
     """By the trust region. Without a solution, its error says where the grid falls short."""
     newton, control = set_up(topology, start, y, q_limits=q_limits)
     with np.errstate(all="ignore"):
-        converged = (balances := Balances(newton, control)).hold_setpoints()
+        converged = (balances := Balances(newton, control)).hold_setpoints(starts_near=starts_near)
     voltage, what = (
         newton.voltage()[:, 0],
         f"the power flow diverged after {newton.steps} iterations",
@@ -174,11 +183,18 @@ def _solved(topology: Topology, start: OperatingPoint, y: Admittances, newton: N
     # Measured from the start, so that angles past 180° do not wrap.
     va = (start.va + np.angle(voltage * np.exp(-1j * start.va))) * topology.energised
     flow = PowerFlow(topology, replace(start, vm=abs(voltage), va=va), y, newton.steps)
-    return replace(flow, point=_with_outputs(flow))
+    outputs, needed = Outputs(topology), flow.injections + demand(flow.network, flow.point)
+    gen_p, gen_q = outputs.meeting(start, needed[outputs.buses])
+    return replace(flow, point=replace(flow.point, gen_p=gen_p, gen_q=gen_q))
 
 
 def set_up(
-    topology: Topology, point: OperatingPoint, y: Admittances, *, q_limits: bool
+    topology: Topology,
+    point: OperatingPoint,
+    y: Admittances,
+    *,
+    q_limits: bool,
+    kind: type[Newton] = Newton,
 ) -> tuple[Newton, VoltageControl]:
     """The equations at a point. Units that it shows at a reactive limit start there."""
     network, layout = topology.network, layout_of(topology.network)
@@ -199,7 +215,7 @@ def set_up(
     vm = np.where(point.vm > 0, point.vm, 1.0)
     vm[control.buses[holds_own]] = control.vm_set[holds_own, 0]
     voltage = vm * topology.energised * np.exp(1j * point.va)
-    newton = Newton(layout, equations, voltage, load.current)
+    newton = kind(layout, equations, voltage, load.current)
     newton.remote = control.remote
     return newton, control
 
@@ -208,22 +224,6 @@ def fixed_reactive(topology: Topology, point: OperatingPoint, load: Demand) -> F
     """The reactive injection at each bus that neither regulates nor varies with the voltage."""
     fixed = topology.running & ~topology.regulating
     return topology.network.at_buses(point.gen_q * fixed) - load.constant.imag
-
-
-def _with_outputs(flow: PowerFlow) -> OperatingPoint:
-    """Fill in what the solution asks of the slack and of the regulating units."""
-    topology, point, network = flow.topology, flow.point, flow.network
-    generators, needed = network.generators, flow.injections + demand(network, point)
-
-    gen_p = point.gen_p * topology.running
-    for bus in np.flatnonzero(topology.slack):
-        units = topology.running & (generators.bus == bus)
-        gen_p = share_change(generators, gen_p, units, needed.real[bus] - gen_p[units].sum())
-    on_slack = topology.running & topology.slack[generators.bus]
-    gen_p = gen_p + split_by_capacity(network, on_slack, needed.real - network.at_buses(gen_p))
-    regulated = split_reactive(network, topology.regulating, needed.imag)
-    gen_q = np.where(topology.regulating, regulated, point.gen_q * topology.running)
-    return replace(point, gen_p=gen_p, gen_q=gen_q)
 
 
 def flat_start(topology: Topology, point: OperatingPoint) -> OperatingPoint:

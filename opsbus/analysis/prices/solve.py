@@ -15,6 +15,7 @@ from opsbus.arrays import Floats
 from opsbus.grid.findings import Payment
 from opsbus.grid.market import Market
 from opsbus.grid.network import Network, OperatingPoint
+from opsbus.numerics.interior_point import Memory
 from opsbus.numerics.problem import Constraint, Linear, Problem, Variables
 
 
@@ -36,12 +37,16 @@ class Prices:
 
 
 def solve_prices(
-    network: Network, point: OperatingPoint, market: Market, method: str = "interior-point"
+    network: Network,
+    point: OperatingPoint,
+    market: Market,
+    method: str = "interior-point",
+    memory: Memory | None = None,
 ) -> Prices:
     network = market.applied(replace(network, point=point))
     model = starting_model(network, network.point, None, method).with_controls()
     auction = _Auction(market)
-    return auction.cleared(optimise(model, auction.problem, method))
+    return auction.cleared(optimise(model, auction.problem, method, memory=memory))
 
 
 class _Auction:

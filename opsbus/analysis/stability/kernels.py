@@ -9,7 +9,8 @@ from typing import NamedTuple
 from opsbus.analysis.powerflow.kernels import plus_product
 from opsbus.arrays import Floats, Ints
 from opsbus.numerics import block_lu
-from opsbus.numerics.block_lu import Factors, Pattern, get_pair, set_pair
+from opsbus.numerics.block_lu import Factors, Pattern
+from opsbus.numerics.blocks import get_pair, set_pair
 from opsbus.numerics.compiling import inline, kernel
 from opsbus.numerics.lanes import Number, exceeds, filled, larger, load, smaller, store
 from opsbus.numerics.tape import Program, play

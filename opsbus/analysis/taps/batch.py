@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from opsbus.analysis.powerflow.newton import LaneNewton
+from opsbus.analysis.powerflow.chord import LaneNewton
 from opsbus.analysis.powerflow.solve import TRUSTED_VM, PowerFlow, set_up
 from opsbus.arrays import Floats, Ints
 from opsbus.grid.admittance import Admittances, branch_admittances, branch_flows

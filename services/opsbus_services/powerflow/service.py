@@ -2,10 +2,13 @@
 
 from collections.abc import Callable
 from contextlib import suppress
+from functools import lru_cache
 from typing import Any
 
-from opsbus.analysis.powerflow.controls import solve_with_controls
+from opsbus.analysis.powerflow.controls import Regulation
 from opsbus.analysis.powerflow.failure import short_buses
+from opsbus.analysis.powerflow.solve import PowerFlow
+from opsbus.analysis.powerflow.tracking import Tracker
 from opsbus.analysis.resident import held
 from opsbus.bus.columns import point_of, power_flow_columns, switched, switching_of
 from opsbus.bus.connection import TROUBLE
@@ -80,14 +83,21 @@ class PowerFlowService(Solver[Output]):
                 self.switching = switching
 
 
+@lru_cache(maxsize=1)
+def _tracker(model: str, q_limits: bool) -> Tracker:
+    return Tracker(held(model), q_limits=q_limits)
+
+
 def solve(
     model: str, point: OperatingPoint, q_limits: bool, controls: bool, near: float
 ) -> tuple[PowerFlowResult, OperatingPoint | None]:
     failures: list[NoSolutionError] = []
-    flow, outcome = timed(
-        lambda: solve_with_controls(held(model), point, q_limits=q_limits, controls=controls),
-        failures.append,
-    )
+
+    def solved() -> PowerFlow:
+        fixed = _tracker(model, q_limits).solve(point)
+        return Regulation(fixed.network).settle(fixed, q_limits=q_limits) if controls else fixed
+
+    flow, outcome = timed(solved, failures.append)
     if not flow:
         return PowerFlowResult(**outcome, short_buses=short_buses(failures[0])), None
     drifting = drifting_elements(flow.topology)
