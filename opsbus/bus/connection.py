@@ -2,7 +2,6 @@
 
 import asyncio
 import logging
-from collections import deque
 from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine
 from contextlib import asynccontextmanager, suppress
 from dataclasses import dataclass, field
@@ -16,15 +15,14 @@ from nats.aio.msg import Msg
 from nats.aio.subscription import Subscription
 
 from opsbus.bus.access import Access, without_secrets
-from opsbus.bus.codec import Message, decode_output, encode
+from opsbus.bus.codec import Message, encode
+from opsbus.bus.fanout import Fanout, Reader
 from opsbus.bus.inputs import Command, Reply, Telemetry
 from opsbus.bus.topics import TOPIC_OF, check_grid_name, subject
 from opsbus.errors import InputError
 
 CONNECT_S = 5.0
 TROUBLE = (nats.errors.Error, TimeoutError)  # what a server that is away or slow raises
-ID_HEADER, FENCE_HEADER = "Nats-Msg-Id", "Opsbus-Fence"
-FENCE_LASTS_S = 60.0  # for a reader: after that, a lower one may be of storage that began afresh
 
 Arguments = ParamSpec("Arguments")
 Answer = TypeVar("Answer")
@@ -67,9 +65,9 @@ class Bus:
 
     client: Client
     grid: str
-    on_garbage: Callable[[], None] = lambda: (
-        None
-    )  # for a message that is not what its topic carries
+    count: Callable[[str], None] = lambda outcome: None  # of the messages that no one gets
+    _fanouts: dict[str, Fanout] = field(default_factory=dict)
+    _readers: list[tuple[Fanout, Reader]] = field(default_factory=list, init=False)
     _subscriptions: list[Subscription] = field(default_factory=list, init=False)
 
     async def publish(self, message: msgspec.Struct) -> None:
@@ -104,24 +102,32 @@ class Bus:
         self._subscriptions.append(
             await self.client.subscribe(subject(self.grid, topic), cb=handle)
         )
-        with suppress(*TROUBLE):  # the client subscribes again when it reconnects
-            await self.client.flush(2)
+        await self.catch_up()
 
+    @cancellable
     async def subscribe(
         self, kind: type[Message], handle: Callable[[Message], Awaitable[None]]
     ) -> None:
-        """To the msgpack messages of one type, less repeats and those of a deposed replica."""
-        is_news = _NewsFilter()
+        """To the msgpack messages of one type. Other readers get the same objects."""
+        is_new = (topic := TOPIC_OF[kind]) not in self._fanouts
+        fanout, reader = self._fanouts.setdefault(topic, Fanout(kind)), Reader(handle, self.count)
+        fanout.readers.append(reader)
+        self._readers.append((fanout, reader))
+        if is_new:
+            await self.client.subscribe(subject(self.grid, topic), cb=fanout.receive)
+        await self.catch_up()
 
-        async def receive(raw: Msg) -> None:
-            if (message := decode_output(raw.data, kind)) is None:
-                self.on_garbage()
-            elif is_news(raw.headers or {}):
-                await handle(message)
-
-        await self.subscribe_raw(TOPIC_OF[kind], receive)
+    @cancellable
+    async def catch_up(self) -> None:
+        """Wait until the server has had what we sent, and we have read what it had for us."""
+        with suppress(*TROUBLE):  # the client subscribes again when it reconnects
+            await self.client.flush(2)
 
     async def unsubscribe(self) -> None:
+        while self._readers:
+            fanout, reader = self._readers.pop()
+            fanout.readers.remove(reader)
+            reader.task.cancel()
         while self._subscriptions:
             with suppress(*TROUBLE):
                 await self._subscriptions.pop().unsubscribe()
@@ -142,22 +148,6 @@ class Bus:
         if request.reply and not request.reply.startswith(("opsbus", "$")):
             with suppress(*TROUBLE):
                 await self.client.publish(request.reply, encode(reply))
-
-
-class _NewsFilter:
-    def __init__(self) -> None:
-        self.ids, self.fence, self.fenced_at = deque[str](maxlen=200), 0, 0.0
-
-    def __call__(self, headers: dict[str, str]) -> bool:
-        fence, now = headers.get(FENCE_HEADER, "")[:18], asyncio.get_running_loop().time()
-        if not fence.isdecimal():
-            return True
-        is_deposed = int(fence) < self.fence and now - self.fenced_at < FENCE_LASTS_S
-        if is_deposed or headers.get(ID_HEADER) in self.ids:
-            return False
-        self.fence, self.fenced_at = int(fence), now
-        self.ids.append(headers.get(ID_HEADER, ""))
-        return True
 
 
 @asynccontextmanager
@@ -201,7 +191,8 @@ async def connect(
         where = without_secrets(access.url)
         raise InputError(f"cannot reach NATS at {where} (--nats): {cause}") from None
     try:
-        yield Bus(client, grid)
+        yield (bus := Bus(client, grid))
     finally:
+        await bus.unsubscribe()
         with suppress(*TROUBLE, OSError):
             await asyncio.wait_for(client.close(), CONNECT_S)

@@ -17,7 +17,8 @@ import msgspec
 from nats.js.errors import APIError
 
 from opsbus.bus.codec import encode
-from opsbus.bus.connection import FENCE_HEADER, ID_HEADER, TROUBLE, cancellable
+from opsbus.bus.connection import TROUBLE, cancellable
+from opsbus.bus.fanout import FENCE_HEADER, ID_HEADER
 from opsbus.bus.streams import Streams
 from opsbus.bus.topics import TOPIC_OF, subject
 

@@ -27,6 +27,11 @@ class Columns:
             if isinstance(column, np.ndarray):
                 column.setflags(write=False)
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A pickle forgets the locks, and a kernel would be compiled again for unlocked arrays."""
+        vars(self).update(state)
+        self.__post_init__()
+
     def take(self, rows: Ints) -> Self:
         """A table of these rows' arrays. Its other columns stay whole."""
         columns = {name.name: getattr(self, name.name) for name in fields(self)}  # type: ignore[arg-type]

@@ -20,15 +20,12 @@ class Topology:
     in_service: Bools  # branches that are closed between energised buses
     running: Bools  # generators that are online at an energised bus
     notices: tuple[str, ...]
+    depends_on_load: bool = False  # it has an island that lives only if it can carry its load
 
     @property
     def switching(self) -> bytes:
         """Equal for topologies that have the same elements in service."""
         return self.in_service.tobytes() + self.running.tobytes()
-
-    @cached_property
-    def is_whole(self) -> bool:
-        return bool(self.energised.all() and not self.island.any())
 
     @cached_property
     def regulating(self) -> Bools:
@@ -88,6 +85,11 @@ def choose_slack(network: Network, candidates: Bools) -> int:
 
 def find_topology(network: Network, point: OperatingPoint) -> Topology:
     """An island is energised if it has a running slack, is the largest, or can carry its load."""
+    recent = recent_topology(network, point)
+    return _find_topology(network, point) if recent.depends_on_load else recent
+
+
+def _find_topology(network: Network, point: OperatingPoint) -> Topology:
     buses, branches, gen_bus = network.buses, network.branches, network.generators.bus
     usable = buses.kind != BusKind.ISOLATED
     closed = point.branch_closed & usable[branches.from_bus] & usable[branches.to_bus]
@@ -95,7 +97,7 @@ def find_topology(network: Network, point: OperatingPoint) -> Topology:
     island = label_islands(network, closed)
     slack = (buses.kind == BusKind.SLACK) & (network.at_buses(online) > 0)
 
-    notices = []
+    notices, depends_on_load = [], False
     size = np.bincount(island)
     for label in np.setdiff1d(island[gen_bus[online]], island[slack]):
         units = online & (island[gen_bus] == label)
@@ -103,6 +105,7 @@ def find_topology(network: Network, point: OperatingPoint) -> Topology:
             network.generators.p_max[units].sum(),
             (point.load_p - buses.link_p)[island == label].sum(),
         )
+        depends_on_load |= size[label] < size.max()
         if size[label] == size.max() or 0 < demand <= capacity:
             chosen = choose_slack(network, units)
             slack[chosen] = True
@@ -114,7 +117,16 @@ def find_topology(network: Network, point: OperatingPoint) -> Topology:
     if (dead := usable & ~energised & ~buses.is_star).any():
         notices.append(_cut_off_notice(network, dead, point.load_p))
     in_service, running = closed & energised[branches.from_bus], online & energised[gen_bus]
-    return Topology(network, island, energised, slack, in_service, running, tuple(notices))
+    return Topology(
+        network,
+        island,
+        energised,
+        slack,
+        in_service,
+        running,
+        tuple(notices),
+        bool(depends_on_load),
+    )
 
 
 @dataclass(frozen=True)
@@ -131,7 +143,7 @@ def recent_topology(network: Network, point: OperatingPoint) -> Topology:
 
 @lru_cache(maxsize=8)
 def _recent_topology(switched: _Switched) -> Topology:
-    return find_topology(switched.network, switched.point)
+    return _find_topology(switched.network, switched.point)
 
 
 def _cut_off_notice(network: Network, dead: Bools, load_p: Floats) -> str:

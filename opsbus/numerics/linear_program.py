@@ -9,7 +9,6 @@ from typing import Any
 
 import highspy
 import numpy as np
-import scipy.sparse as sp
 
 from opsbus.arrays import Floats, Ints
 from opsbus.errors import NoSolutionError
@@ -43,16 +42,16 @@ class LeastChange:
 
     def add_rows(self, slopes: Floats, most: Floats, excess: Ints) -> None:
         """slopes·(x - now) ≤ most + excess."""
-        rows = np.arange(len(most))
-        relief = sp.csr_array(
-            (np.ones(len(rows)), (rows, excess)), shape=(len(rows), self._excesses)
+        relief = np.arange(self._excesses) == excess[:, None]
+        rows, columns = (matrix := np.hstack([slopes, -slopes, -1.0 * relief])).nonzero()
+        starts, unbounded = np.searchsorted(rows, np.arange(len(most))), np.full(len(most), -np.inf)
+        entries = (
+            len(rows),
+            starts.astype(np.int32),
+            columns.astype(np.int32),
+            matrix[rows, columns],
         )
-        moves = sp.csr_array(slopes)
-        matrix = sp.csr_array(sp.hstack([moves, -moves, -relief], format="csr"))
-        unbounded, most = np.full(len(rows), -np.inf), most + moves @ self._moved
-        self._highs.addRows(
-            len(rows), unbounded, most, matrix.nnz, matrix.indptr[:-1], matrix.indices, matrix.data
-        )
+        self._highs.addRows(len(most), unbounded, most + slopes @ self._moved, *entries)
 
     def limit_change(self, most: float) -> None:
         """Σ weight·|x - origin| ≤ most."""

@@ -4,7 +4,7 @@ import asyncio
 import time
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import ClassVar, TypeVar
 
 import msgspec
@@ -59,9 +59,7 @@ class Service:
             context.is_ready,
         )
         self.metrics = ServiceMetrics(context.metrics, self.name)
-        self.bus = Bus(
-            context.bus.client, context.bus.grid, lambda: self.metrics.count_message("garbled")
-        )
+        self.bus = replace(context.bus, count=self.metrics.count_message)
         self.storage = Events(self.bus)
         self.lease = Lease(self.storage, self.name)
         self.inputs_received: dict[str, float] = {}

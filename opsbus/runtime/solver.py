@@ -98,6 +98,7 @@ class Solver(Service, Generic[Job]):
         if self.leads:
             self.metrics.note_result(cause.received or 0, getattr(result, "iterations", 0))
             await self.publish(result, cause)
+            await self.bus.catch_up()  # or a fast solver would publish more than we can read
 
 
 class Follower(Solver[PowerFlowResult]):

@@ -16,6 +16,7 @@ from opsbus.analysis.powerflow.failure import DivergedError
 from opsbus.analysis.powerflow.solve import PowerFlow, solve_closest, solve_from
 from opsbus.arrays import Bools, Floats, Ints
 from opsbus.grid.admittance import Admittances
+from opsbus.grid.network import OperatingPoint
 from opsbus.grid.outages import Outage
 from opsbus.grid.sharing import Sharing
 from opsbus.grid.topology import Topology, choose_slack, label_islands
@@ -35,6 +36,16 @@ class Aftermath(NamedTuple):
     @classmethod
     def none(cls, base: PowerFlow) -> "Aftermath":
         return cls([], _NONE, _NONE, base.topology.slack, base.point.gen_p)
+
+    def start(
+        self, base: PowerFlow, fraction: float = 1.0
+    ) -> tuple[Topology, OperatingPoint, Admittances]:
+        """The grid just after it, at the voltages from before."""
+        topology = self.topology(base.topology)
+        weight = np.where(topology.in_service, 1.0, 0.0)
+        weight[self.branches] = 1 - fraction
+        y = Admittances(*(part * weight for part in base.admittances))
+        return topology, replace(base.point, gen_p=self.gen_p), y
 
     def topology(self, before: Topology) -> Topology:
         branches = before.network.branches
@@ -157,11 +168,7 @@ def solve_alone(
 
     With a `fraction` below 1, only that share of each branch's admittance is lost.
     """
-    topology = aftermath.topology(base.topology)
-    weight = np.where(topology.in_service, 1.0, 0.0)
-    weight[aftermath.branches] = 1 - fraction
-    y = Admittances(*(part * weight for part in base.admittances))
-    start = replace(base.point, gen_p=aftermath.gen_p)
+    topology, start, y = aftermath.start(base, fraction)
     try:
         return solve_from(topology, start, y, q_limits=q_limits)
     except DivergedError:

@@ -38,23 +38,24 @@ def assess(
     Elements within `watch` of a limit, as a fraction of its scale, are recorded too: the
     `watched`, or else any.
     """
-    outages, jobs, numbers = _plan(
-        _Work(base.network, base.topology.switching, criteria.outages, base.topology)
-    )
+    outages, numbers = _plan(base.topology, criteria.outages)
     limits = criteria.limits(base.network)
 
     results: Iterable[Outcomes]
     if executor is None:
         solver = BatchSolver(base, _recording(limits, watch, watched), criteria)
-        results = map(solver.solve, jobs, numbers)
+        results = (solver.solve(_picked(outages, part), part) for part in numbers)
     else:
-        rules = replace(criteria, outages=())
+        # A worker can make a standard list for itself, sooner than it could be sent.
+        is_standard = isinstance(criteria.outages, str)
+        rules = criteria if is_standard else replace(criteria, outages=())
+        jobs = [None if is_standard else _picked(outages, part) for part in numbers]
         remote = _RemoteBase(base.network.id, digest(base.point), rules, watch, watched, base.point)
         results = executor.map(remote.solve, jobs, numbers)
     parts = []
     for part in results:
         parts.append(part)
-        progress(min(len(parts) * JOB_SIZE, len(outages)), len(outages))
+        progress(sum(len(one.summaries) for one in parts), len(outages))
     return Assessment(base, limits, outages, Outcomes.joined(parts))
 
 
@@ -64,21 +65,17 @@ def _recording(limits: Limits, watch: float, watched: tuple[int, ...] | None) ->
     return limits.tightened(fractions)
 
 
-@dataclass(frozen=True)
-class _Work:
-    network: Network
-    switching: bytes
-    wanted: OutageList
-    topology: Topology = field(compare=False)
+def _picked(outages: list[Outage], numbers: Ints) -> list[Outage]:
+    return [outages[k] for k in numbers.tolist()]
 
 
 @lru_cache(maxsize=2)
-def _plan(work: _Work) -> tuple[list[Outage], list[list[Outage]], list[Ints]]:
-    """The outages, and each job's share of them with their numbers. Kept between live cycles."""
-    outages = list_outages(work.topology, work.wanted)
-    order = _neighbours_together(work.network, outages)
-    numbers = [order[first : first + JOB_SIZE] for first in range(0, len(order), JOB_SIZE)]
-    return outages, [[outages[k] for k in part.tolist()] for part in numbers], numbers
+def _plan(topology: Topology, wanted: OutageList) -> tuple[list[Outage], list[Ints]]:
+    """The outages, and the numbers of each job's. Kept between live cycles."""
+    outages = list_outages(topology, wanted)
+    order = _neighbours_together(topology.network, outages)
+    jobs = [order[first : first + JOB_SIZE] for first in range(0, len(order), JOB_SIZE)]
+    return outages, jobs[::-1]  # the slowest are near the root, and must not be left till last
 
 
 def _neighbours_together(network: Network, outages: list[Outage]) -> Ints:
@@ -102,8 +99,10 @@ class _RemoteBase:
     watched: tuple[int, ...] | None
     point: OperatingPoint = field(compare=False)
 
-    def solve(self, outages: list[Outage], numbers: Ints) -> Outcomes:
-        return _solver_for(self).solve(outages, numbers)
+    def solve(self, outages: list[Outage] | None, numbers: Ints) -> Outcomes:
+        solver = _solver_for(self)
+        outages = outages or _picked(_plan(solver.base.topology, self.rules.outages)[0], numbers)
+        return solver.solve(outages, numbers)
 
 
 @lru_cache(maxsize=1)

@@ -47,6 +47,22 @@ class PowerFlow:
         y = branch_admittances(network.branches, solved.tap_ratio, topology.in_service)
         return cls(topology, solved, y, iterations=0)
 
+    @classmethod
+    def reached(
+        cls, topology: Topology, start: OperatingPoint, y: Admittances, newton: Newton
+    ) -> "PowerFlow":
+        """A solver's voltages, with the outputs as they were at its start."""
+        voltage = newton.voltage()[:, 0]
+        # Measured from the start, so that angles past 180° do not wrap.
+        turn = (np.angle(voltage) - start.va + np.pi) % (2 * np.pi) - np.pi
+        point = replace(start, vm=abs(voltage), va=(start.va + turn) * topology.energised)
+        return cls(topology, point, y, newton.steps).knowing(voltage)
+
+    def knowing(self, voltage: Complexes) -> "PowerFlow":
+        """Its complex voltages are slow to work out again."""
+        vars(self)["voltage"] = voltage
+        return self
+
     @property
     def network(self) -> Network:
         return self.topology.network
@@ -179,10 +195,7 @@ def solve_closest(
 
 
 def _solved(topology: Topology, start: OperatingPoint, y: Admittances, newton: Newton) -> PowerFlow:
-    voltage = newton.voltage()[:, 0]
-    # Measured from the start, so that angles past 180° do not wrap.
-    va = (start.va + np.angle(voltage * np.exp(-1j * start.va))) * topology.energised
-    flow = PowerFlow(topology, replace(start, vm=abs(voltage), va=va), y, newton.steps)
+    flow = PowerFlow.reached(topology, start, y, newton)
     outputs, needed = Outputs(topology), flow.injections + demand(flow.network, flow.point)
     gen_p, gen_q = outputs.meeting(start, needed[outputs.buses])
     return replace(flow, point=replace(flow.point, gen_p=gen_p, gen_q=gen_q))

@@ -36,11 +36,10 @@ class Tracker:
         return flow
 
     def _has_only_drifted(self, last: PowerFlow, point: OperatingPoint) -> bool:
-        """With several islands, the loads decide which are energised."""
         before = last.point
         pairs = ((getattr(before, name), getattr(point, name)) for name in _SETTINGS)
         return (
-            last.topology.is_whole
+            not last.topology.depends_on_load
             and not self.network.has_varying_loads
             and before.shunt_change == point.shunt_change
             and all(old is new or np.array_equal(old, new) for old, new in pairs)
@@ -83,7 +82,10 @@ class _Kept:
                 return None
         before, self.voltage = self.voltage, newton.voltage()[:, 0]
         vm, turn = abs(self.voltage), np.angle(self.voltage * before.conj())
-        if vm.min() < TRUSTED_VM or abs(turn).max() > LONGEST_TURN:
+        if (
+            vm.min(where=last.topology.energised, initial=1) < TRUSTED_VM
+            or abs(turn).max() > LONGEST_TURN
+        ):
             return None
         buses = self.outputs.buses
         needed = (
@@ -93,6 +95,6 @@ class _Kept:
         )
         gen_p, gen_q = self.outputs.meeting(point, needed)
         solved = replace(point, vm=vm, va=last.point.va + turn, gen_p=gen_p, gen_q=gen_q)
-        flow = PowerFlow(last.topology, solved, last.admittances, newton.steps)
-        flow.__dict__["voltage"] = self.voltage  # known already, and slow to work out
-        return flow
+        return PowerFlow(last.topology, solved, last.admittances, newton.steps).knowing(
+            self.voltage
+        )

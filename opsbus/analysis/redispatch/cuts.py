@@ -40,17 +40,17 @@ def make_cuts(
     outage_of, element_of = targets.split(keys)
     for outage in np.union1d(np.setdiff1d(outage_of, trial.diverged), rescue):
         aftermath, partly = find_aftermath(base, outages[outage]), outage in rescue
-        if not (flow := _solved(base, aftermath, PART_OUTAGES if partly else (1,), q_limits)):
+        after = None if partly else Adjoint.after(base, aftermath, q_limits=q_limits)
+        if not (
+            after := after or _solved(base, aftermath, PART_OUTAGES if partly else (1,), q_limits)
+        ):
             continue
-        elements = element_of[outage_of == outage]
+        elements, flow = element_of[outage_of == outage], after.flow
         if partly:
             worst = np.argsort(-limits.excess(slice(None), flow.monitored))[:3]
             elements = worst[limits.violated(worst, flow.monitored[worst])]
         elements = elements[flow.monitored[elements] > 0]
-        after, penalties = (
-            Adjoint(flow, q_limits=q_limits),
-            targets.penalties(targets.keys(outage, elements)),
-        )
+        penalties = targets.penalties(targets.keys(outage, elements))
         for element, penalty in zip(elements, penalties, strict=True):
             ends = after.monitored(element)[: 2 if len(keys) <= BOTH_ENDS_UP_TO else 1]
             for end in ends:
@@ -66,12 +66,13 @@ def make_cuts(
 
 def _solved(
     base: PowerFlow, aftermath: Aftermath, fractions: Sequence[float], q_limits: bool
-) -> PowerFlow | None:
+) -> Adjoint | None:
     only_branches = not (len(aftermath.lost_units) or len(aftermath.dead_buses))
     for fraction in fractions:
         if fraction == 1 or only_branches:
             try:
-                return solve_alone(base, aftermath, q_limits=q_limits, fraction=fraction)
+                flow = solve_alone(base, aftermath, q_limits=q_limits, fraction=fraction)
+                return Adjoint(flow, q_limits=q_limits)
             except NoSolutionError:
                 continue
     return None

@@ -12,7 +12,10 @@ from typing import NamedTuple
 import numpy as np
 
 from opsbus.analysis.contingency.aftermath import Aftermath
-from opsbus.analysis.powerflow.solve import PowerFlow, set_up
+from opsbus.analysis.powerflow.chord import ChordNewton
+from opsbus.analysis.powerflow.newton import Newton
+from opsbus.analysis.powerflow.reactive_limits import VoltageControl
+from opsbus.analysis.powerflow.solve import TRUSTED_VM, PowerFlow, set_up
 from opsbus.arrays import Complexes, Floats, Ints
 from opsbus.grid.loads import Demand
 from opsbus.grid.sharing import participation
@@ -44,14 +47,32 @@ class Slopes(NamedTuple):
 class Adjoint:
     """A solved state with its Jacobian's factors."""
 
-    def __init__(self, flow: PowerFlow, *, q_limits: bool) -> None:
+    def __init__(
+        self,
+        flow: PowerFlow,
+        *,
+        q_limits: bool,
+        solver: tuple[Newton, VoltageControl] | None = None,
+    ) -> None:
+        """`solver` is the one that found the state, if it is at hand."""
         self.flow = flow
-        self.newton, self.control = set_up(
+        self.newton, self.control = solver or set_up(
             flow.topology, flow.point, flow.admittances, q_limits=q_limits
         )
         self.newton.linearise()
         self.has_p, self.has_q = self.newton.system.own.has_p, self.newton.system.own.has_q
         self.vm = np.where(flow.topology.energised, flow.point.vm, 1)
+
+    @classmethod
+    def after(cls, base: PowerFlow, aftermath: Aftermath, *, q_limits: bool) -> "Adjoint | None":
+        """Quickly, for an outage that is easy to solve. Its units' outputs are not worked out."""
+        topology, start, y = aftermath.start(base)
+        solver = newton, control = set_up(topology, start, y, q_limits=q_limits, kind=ChordNewton)
+        with np.errstate(all="ignore"):
+            converged = control.solve(newton, np.ones(1, bool))[0]
+        flow = PowerFlow.reached(topology, start, y, newton)
+        is_sound = converged and flow.point.vm[topology.energised].min() > TRUSTED_VM
+        return cls(flow, q_limits=q_limits, solver=solver) if is_sound else None
 
     @cached_property
     def _at_buses(self) -> Demand:
@@ -68,7 +89,8 @@ class Adjoint:
             for part, values in zip(gradient, (by_logarithm.real, by_logarithm.imag), strict=True):
                 np.add.at(part[:, int(variable == "vm")], layout.row_of[buses], values)
         for part in gradient:
-            block_lu.solve_transposed(layout.pattern, self.newton.factors.own, part.ravel())
+            if part.any():
+                block_lu.solve_transposed(layout.pattern, self.newton.factors.own, part.ravel())
         first, second = (gradient[0] + 1j * gradient[1]).take(layout.row_of, axis=0).T
         by_vm = second * ((1 - self.has_q) / self.vm)
         if remote := self.control.remote:
