@@ -9,6 +9,10 @@ from collections.abc import Callable
 from importlib.metadata import version
 from importlib.util import find_spec
 from pathlib import Path
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from opsbus import Network
 
 os.environ.update(OPENBLAS_NUM_THREADS="1", OMP_NUM_THREADS="1", MKL_NUM_THREADS="1")
 
@@ -36,9 +40,15 @@ def seconds(work: Callable[[], object]) -> float:
     return time.perf_counter() - started
 
 
+def by_turns(turns: int, *contenders: Callable[[], object]) -> list[float]:
+    """Median times. Taking turns lets the machine's noise fall on all alike."""
+    times = [[seconds(work) for work in contenders] for _ in range(turns)]
+    return [statistics.median(column) for column in zip(*times, strict=True)]
+
+
 def percentiles(samples: list[float]) -> tuple[float, float]:
-    """The median and the 95th."""
-    return statistics.median(samples), statistics.quantiles(samples, n=20)[-1]
+    """The median and the 99th."""
+    return statistics.median(samples), statistics.quantiles(samples, n=100, method="inclusive")[-1]
 
 
 def print_machine(*packages: str) -> None:
@@ -47,3 +57,11 @@ def print_machine(*packages: str) -> None:
     versions = ", ".join(f"{name} {version(name)}" for name in packages)
     processor = found[1] if found else platform.processor()
     print(f"{processor}, {os.cpu_count()} cores; Python {platform.python_version()}; {versions}")
+
+
+def solved_case(name: str) -> "Network":
+    """At its power flow without reactive limits."""
+    import opsbus
+
+    network = opsbus.read_case(case_path(name))
+    return opsbus.with_solution(network, opsbus.power_flow(network, q_limits=False))

@@ -68,10 +68,10 @@ class Peer:
 class Outages(Peer):
     """Every branch's. It skips those that split the grid."""
 
-    def __init__(self, network: opsbus.Network, setting: str) -> None:
+    def __init__(self, network: opsbus.Network, setting: str, every: int = 1) -> None:
         super().__init__(network, setting)
         self.analysis = self.configured(native.ContingencyAnalysisCPP(self.model))
-        self.analysis.add_multiple_n1(list(range(len(network.branches))))
+        self.analysis.add_multiple_n1(list(range(0, len(network.branches), every)))
         # It numbers the lines first, then the transformers.
         is_transformer = (self.tables["branch"][:, 8:10] != 0).any(axis=1)
         self.branch_of = np.argsort(is_transformer, kind="stable")

@@ -57,7 +57,7 @@ async def main() -> None:
         f"{converged} of {scans} scans estimated, "
         f"of {results[-1]['measurements']} measurements; {alarms} with bad data"
     )
-    print(f"receipt to estimate: median {median:.0f} ms, 95th percentile {high:.0f} ms")
+    print(f"receipt to estimate: median {median:.0f} ms, 99th percentile {high:.0f} ms")
     fifths = [memory[len(memory) * k // 5 - 1] for k in range(1, 6)]
     print("MiB after each fifth of the run, all processes:", *(round(sum(m)) for m in fifths))
     print(

@@ -2,6 +2,7 @@ import os
 import subprocess
 import sys
 
+import llvmlite.binding
 import numpy as np
 import pytest
 from hypothesis import given
@@ -48,6 +49,19 @@ def test_block_factors_solve_like_a_dense_solver(seed, size):
     np.testing.assert_allclose(transposed, np.linalg.solve(dense.T, right), atol=1e-12)
 
 
+@given(st.integers(0, 1000), st.integers(1, 25))
+def test_half_of_a_symmetric_matrix_is_enough(seed, size):
+    dense, pattern, _, random = random_system(seed, size)
+    dense, values = dense + dense.T + 40 * np.eye(2 * size), zeros(4 * pattern.block_count, ())
+    blocks = dense.reshape(size, 2, size, 2)
+    rows, columns = np.nonzero(np.tril(blocks.any(axis=(1, 3))))
+    values.reshape(-1, 2, 2)[pattern.blocks(rows, columns)] = blocks[rows, :, columns]
+    block_lu.factorise_symmetric(pattern, values)
+    x = (right := random.normal(size=2 * size)).copy()
+    block_lu.solve(pattern, block_lu.Factors(values, values, np.ones(size, bool)), x)
+    np.testing.assert_allclose(x, np.linalg.solve(dense, right), atol=1e-12)
+
+
 @given(st.integers(0, 1000), st.integers(2, 25))
 def test_lanes_that_change_one_pivot_share_the_rest(seed, size):
     dense, pattern, exact, random = random_system(seed, size)
@@ -69,9 +83,12 @@ def test_lanes_that_change_one_pivot_share_the_rest(seed, size):
         np.testing.assert_allclose(x[:, lane], np.linalg.solve(changed, right[:, lane]), atol=1e-6)
 
 
-def test_the_kernels_are_right_on_a_processor_without_wide_vectors():
+@pytest.mark.parametrize(("processor", "features"), [("generic", ""), ("haswell", "+avx2,+fma")])
+def test_the_kernels_are_right_on_a_processor_without_wide_vectors(processor, features):
+    if features and not llvmlite.binding.get_host_cpu_features().get("avx2"):
+        pytest.skip("this processor has no AVX2")
     test = "tests/test_contingency.py::test_double_outages_agree_with_pypower"
-    environment = os.environ | {"NUMBA_CPU_NAME": "generic"}
+    environment = os.environ | {"NUMBA_CPU_NAME": processor, "NUMBA_CPU_FEATURES": features}
     command = [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", test]
     run = subprocess.run(command, env=environment, cwd=grids.ROOT, capture_output=True, text=True)
     assert "2 passed" in run.stdout, run.stdout

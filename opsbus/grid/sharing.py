@@ -58,10 +58,6 @@ def split_by_capacity(network: Network, units: Bools, bus_p: Floats) -> Floats:
     return bus_p[network.generators.bus] * capacity_shares(network.generators, units)
 
 
-def split_reactive(network: Network, units: Bools, bus_q: Floats) -> Floats:
-    return ReactiveSplit(network.generators, units, network.generators.bus).of(bus_q)
-
-
 class ReactiveSplit:
     """The units on a bus are all at the same fraction of their range."""
 

@@ -5,6 +5,7 @@ import asyncio
 import msgspec
 import numpy as np
 
+from opsbus.analysis.contingency.assessment import Assessment
 from opsbus.analysis.contingency.study import assess
 from opsbus.analysis.powerflow.solve import PowerFlow
 from opsbus.bus.columns import point_of
@@ -18,6 +19,7 @@ WORST_OUTAGES, VIOLATIONS_EACH = 50, 100
 class ContingencyService(Follower):
     name, niceness, spreads = "contingency", 10, True
     watched: tuple[int, ...] = ()  # the elements that have been violated, and are still near it
+    last: Assessment | None = None
 
     async def work(self, job: PowerFlowResult) -> None:
         await self.publish_result(await asyncio.to_thread(self._gather, job), job)
@@ -28,9 +30,15 @@ class ContingencyService(Follower):
         near, network = self.settings.near, self.network
         assessment, outcome = timed(
             lambda: assess(
-                base, self.criteria, executor=self.pool, watch=near, watched=self.watched
+                base,
+                self.criteria,
+                executor=self.pool,
+                watch=near,
+                watched=self.watched,
+                earlier=self.last,
             )
         )
+        self.last = assessment
         if not assessment:
             return ContingencyResult(**outcome)
         threats, breaches = assessment.threats(MOST_LISTED), assessment.outcomes.breaches

@@ -12,6 +12,7 @@ SUMMARY = np.dtype(
     [
         ("outage", np.int32),
         ("solved", bool),
+        ("steps", np.int16),  # in lanes
         ("dead_buses", np.int32),
         ("lost_load", float),
         ("lost_generation", float),

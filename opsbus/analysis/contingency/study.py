@@ -32,26 +32,29 @@ def assess(
     watch: float = -RATING_TOLERANCE,
     watched: tuple[int, ...] | None = None,
     progress: Callable[[int, int], None] = lambda done, total: None,
+    earlier: Assessment | None = None,
 ) -> Assessment:
     """Solve every outage. An executor's workers must hold the network (see `resident`).
 
     Elements within `watch` of a limit, as a fraction of its scale, are recorded too: the
-    `watched`, or else any.
+    `watched`, or else any. An `earlier` run of the same outages shows which are hard.
     """
-    outages, numbers = _plan(base.topology, criteria.outages)
+    outages, numbers = plan_jobs(base.topology, criteria.outages)
     limits = criteria.limits(base.network)
+    took = earlier.outcomes.summaries["steps"] if earlier and earlier.outages is outages else None
+    steps = [None if took is None else took[part] for part in numbers]
 
     results: Iterable[Outcomes]
     if executor is None:
         solver = BatchSolver(base, _recording(limits, watch, watched), criteria)
-        results = (solver.solve(_picked(outages, part), part) for part in numbers)
+        results = map(solver.solve, (picked(outages, part) for part in numbers), numbers, steps)
     else:
         # A worker can make a standard list for itself, sooner than it could be sent.
         is_standard = isinstance(criteria.outages, str)
         rules = criteria if is_standard else replace(criteria, outages=())
-        jobs = [None if is_standard else _picked(outages, part) for part in numbers]
+        jobs = [None if is_standard else picked(outages, part) for part in numbers]
         remote = _RemoteBase(base.network.id, digest(base.point), rules, watch, watched, base.point)
-        results = executor.map(remote.solve, jobs, numbers)
+        results = executor.map(remote.solve, jobs, numbers, steps)
     parts = []
     for part in results:
         parts.append(part)
@@ -65,12 +68,12 @@ def _recording(limits: Limits, watch: float, watched: tuple[int, ...] | None) ->
     return limits.tightened(fractions)
 
 
-def _picked(outages: list[Outage], numbers: Ints) -> list[Outage]:
+def picked(outages: list[Outage], numbers: Ints) -> list[Outage]:
     return [outages[k] for k in numbers.tolist()]
 
 
 @lru_cache(maxsize=2)
-def _plan(topology: Topology, wanted: OutageList) -> tuple[list[Outage], list[Ints]]:
+def plan_jobs(topology: Topology, wanted: OutageList) -> tuple[list[Outage], list[Ints]]:
     """The outages, and the numbers of each job's. Kept between live cycles."""
     outages = list_outages(topology, wanted)
     order = _neighbours_together(topology.network, outages)
@@ -99,10 +102,10 @@ class _RemoteBase:
     watched: tuple[int, ...] | None
     point: OperatingPoint = field(compare=False)
 
-    def solve(self, outages: list[Outage] | None, numbers: Ints) -> Outcomes:
+    def solve(self, outages: list[Outage] | None, numbers: Ints, steps: Ints | None) -> Outcomes:
         solver = _solver_for(self)
-        outages = outages or _picked(_plan(solver.base.topology, self.rules.outages)[0], numbers)
-        return solver.solve(outages, numbers)
+        outages = outages or picked(plan_jobs(solver.base.topology, self.rules.outages)[0], numbers)
+        return solver.solve(outages, numbers, steps)
 
 
 @lru_cache(maxsize=1)

@@ -35,6 +35,7 @@ class ChordNewton(Newton):
                 self._renew()
                 self._age = 0
             self._length[:], self.steps, self._age = pending, self.steps + 1, self._age + 1
+            self.lane_steps += pending
             kernels.advance(self.system, *matrix, self._step, self._length, self._error)
             before, error = error, self.mismatch() if self.remote else self._error.flatten()
             self._rate = error / before
@@ -75,7 +76,7 @@ class LaneNewton(ChordNewton):
         """Put the base state in every lane."""
         self.system.is_own[:] = self._changed[:] = self._factors_fit = False
         kernels.copy_to_lanes(self.base.system.voltage, self.system.voltage)
-        self.remote, self.steps, self._left = remote, 0, None
+        self.remote, self.steps, self._left, self.lane_steps[:] = remote, 0, None, 0
         if remote:
             self.will_reschedule(remote.buses)
 

@@ -41,6 +41,7 @@ class Newton:
         self.layout, self.system, self.steps, self._factors_fit = layout, system, 0, False
         self.factors = block_lu.Factors(shared, own, np.ones(size, bool))
         self.width = WIDTH if lanes else 1
+        self.lane_steps = np.zeros(self.width, int)
         self.own = Equations(*(array.reshape(-1, self.width) for array in system.own))
         self.parts = system.voltage.reshape(size, 2, self.width)
         self._step = zeros(2 * size, lanes, own.dtype)

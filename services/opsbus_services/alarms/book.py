@@ -7,6 +7,7 @@ from msgspec.structs import replace
 from opsbus.bus.events import AlarmList
 from opsbus.bus.inputs import Command
 from opsbus.bus.outputs import Alarm
+from opsbus_services.alarms.conditions import disproves, present_alarms, room_pct
 from opsbus_services.alarms.delays import Delays, Moment
 from opsbus_services.alarms.picture import Picture
 
@@ -29,13 +30,13 @@ class Book:
             Moment(flow.source_time or 0, flow.received or 0, now) if flow else Moment(0, 0, now)
         )
         self._delays.begin_review(moment)
-        present = {alarm.id: alarm for alarm in picture.alarms(now)}
+        present = {alarm.id: alarm for alarm in present_alarms(picture, now)}
         changed = [self._change(new, listed.get(new.id), now) for new in present.values()]
         changed += [
             replace(old, state="cleared", event="cleared")
             for old in listed.values()
             if old.state == "active" and old.id not in present
-            if picture.disproves(old, now) and self._has_returned(old)
+            if disproves(picture, old, now) and self._has_returned(old)
         ]
         changes = {one.id: one for one in picture.causes.grouped(filter(None, changed), now)}
         expired = [
@@ -68,14 +69,12 @@ class Book:
     def _has_returned(self, alarm: Alarm) -> bool:
         """For one whose condition is gone: whether it is through its deadband and its off delay."""
         settings, delays = self.settings, self._delays
-        room_pct = (
-            settings.deadband_pct if alarm.kind == "unstable" else self.picture.room_pct(alarm)
-        )
-        if room_pct is None:
+        room = settings.deadband_pct if alarm.kind == "unstable" else room_pct(self.picture, alarm)
+        if room is None:
             return True
         if delays.real_s(("hold", alarm.id)) >= settings.deadband_hold_s:
             return True
-        return room_pct >= settings.deadband_pct and delays.has_lasted(
+        return room >= settings.deadband_pct and delays.has_lasted(
             ("off", alarm.id), settings.off_delay_s, CLEAR_INPUTS
         )
 
