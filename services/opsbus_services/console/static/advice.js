@@ -58,13 +58,15 @@ function show() {
   const advice = live.setpoint;
   const stands = advice && advice.status !== "withdrawn" && !freshness("setpoint")?.stale && !live.status?.stale;
   if (stands) setText(expiry, `expires in ${duration(Math.max(0, advice.expires - now()))}`);
-  const key = [advice?.time, stands, live.model?.id, live.corrective?.plans.length].join();
+  const isInsecure = ["alert", "emergency", "extreme"].includes(live.status?.operating_state);
+  const key = [advice?.time, stands, !stands && isInsecure, live.model?.id, live.corrective?.plans.length].join();
   if (key === shown) return;
   shown = key;
   $("#advice").classList.toggle("open", Boolean(stands && advice.status === "recommended"));
   if (!stands) {
     const last = advice?.status === "withdrawn" && ` The last was withdrawn at ${clock(advice.time)}: ${advice.reasons[0]}.`;
-    return fill($("#advice"), h("h2", {}, "Advice"), h("p.soft", {}, "None stands.", last));
+    const hope = isInsecure && " The grid is not secure. Unless it was dismissed, advice follows once it is verified.";
+    return fill($("#advice"), h("h2", {}, "Advice"), h("p.soft", {}, "None stands.", hope, last));
   }
   const verdict = advice.secure ? "Verified: secure afterwards" : h("span.warning", {}, `${MARK.warning} Verified: not secure afterwards`);
   const cost = advice.cost_of_security != null && h("", {}, "Costs ", h("b", {}, `${signed(advice.cost_of_security, 0)} $/h`));

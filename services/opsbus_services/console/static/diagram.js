@@ -15,11 +15,12 @@ export class Diagram {
     Object.assign(this, { pen, view, model, state, flags });
     this.x = Float32Array.from(model.x, (x) => x * view.scale + view.left);
     this.y = Float32Array.from(model.y, (y) => y * view.scale + view.top);
-    this.size = Math.min(1, Math.max(0.25, view.scale / 60));
     const sees = (a, b) => Math.max(this.x[a], this.x[b]) > -20 && Math.min(this.x[a], this.x[b]) < view.width + 20
       && Math.max(this.y[a], this.y[b]) > -20 && Math.min(this.y[a], this.y[b]) < view.height + 20;
     this.buses = [...model.bus.keys()].filter((k) => sees(k, k));
     this.branches = [...model.from.keys()].filter((k) => sees(model.from[k], model.to[k]));
+    this.room = Math.min(view.scale, 0.6 * Math.sqrt((view.width * view.height) / this.buses.length)); // less, in a crowd
+    this.size = Math.min(1, Math.max(0.25, this.room / 60));
     this.taken = new Set();
     this.colours = Object.fromEntries(["map", "ink", "soft", "light", "medium", "heavy", "critical", "warning", "study"].map((name) => [name, colour(name)]));
   }
@@ -54,7 +55,7 @@ export class Diagram {
   }
 
   draw() {
-    const { state, size, flags, view } = this;
+    const { state, size, flags } = this;
     const kind = (k) => (state?.mva[k] < 0 ? "open" : LOADINGS.find(([, below]) => this.loading(k) < below)[0]);
     const kinds = Map.groupBy(this.branches, kind);
     const flagged = (tone) => flags.filter((flag) => flag.tone === tone && "branch" in flag).map((flag) => flag.branch);
@@ -63,7 +64,7 @@ export class Diagram {
     for (const [name, , width] of LOADINGS) this.lines(kinds.get(name), name, Math.max(0.7, width * size));
     this.lines(kinds.get("open"), "medium", 1 + size, [5, 5]);
     this.lines(flagged("critical"), "critical", 2 + 4.5 * size);
-    if (view.scale >= SYMBOLS_AT) for (const k of this.branches) this.branchSymbols(k, kind(k));
+    if (this.room >= SYMBOLS_AT) for (const k of this.branches) this.branchSymbols(k, kind(k));
     for (const k of this.buses) this.busSymbols(k);
     for (const flag of flags.toReversed()) if ("bus" in flag) this.busFlag(flag);
     this.labels();
@@ -115,9 +116,9 @@ export class Diagram {
     const { pen, size, state, x: { [k]: x }, y: { [k]: y } } = this;
     const units = this.model.units.get(k);
     const name = state?.vm_pu[k] === 0 ? "light" : "heavy";
-    if (this.view.scale < SYMBOLS_AT) {
+    if (this.room < SYMBOLS_AT) {
       pen.fillStyle = this.colours[units ? "heavy" : "medium"];
-      if (units || this.view.scale > 10) pen.fillRect(x - 1.2, y - 1.2, 2.4, 2.4);
+      if (units || this.room > 10) pen.fillRect(x - 1.2, y - 1.2, 2.4, 2.4);
       return;
     }
     pen.fillStyle = this.colours[name];
@@ -175,7 +176,7 @@ export class Diagram {
 
   labels() {
     const { model, state, colours } = this;
-    const isClose = this.view.scale >= LABELS_AT;
+    const isClose = this.room >= LABELS_AT;
     let room = isClose ? MOST_LABELS : MOST_FLAGS;
     for (const flag of this.flags) {
       const text = [MARK[flag.tone], "bus" in flag && model.label(flag.bus), flag.text].filter(Boolean).join("  ");
