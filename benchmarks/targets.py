@@ -6,6 +6,7 @@ Each contender has one core. A line stops the run if the two disagree.
 """
 
 import argparse
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
@@ -134,7 +135,10 @@ def optima(name: str) -> Iterator[Line]:
 def redispatch(name: str) -> Iterator[Line]:
     network = opsbus.read_case(common.case_path(name))
     parts = common.by_turns(3, partial(opsbus.opf, network), partial(opsbus.contingencies, network))
-    yield Line("Redispatch", name, opsbus.redispatch(network).solve_s, 5 * sum(parts), 1)
+    for work, limit_s in (("Redispatch", math.inf), ("Stopped early", 2 * sum(parts))):
+        found = opsbus.redispatch(network, time_limit_s=limit_s)
+        insecure = f"{name}: {found.insecure_before} insecure, then {len(found.uncovered)}"
+        yield Line(work, insecure, found.solve_s, 5 * sum(parts), 1)
 
 
 def workers(name: str) -> Iterator[Line]:

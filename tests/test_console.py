@@ -111,6 +111,12 @@ async def test_names_stay_text_and_a_what_if_changes_only_a_copy(tmp_path):
             flow = oracle.power_flow(true_case(6), q_limits=True)["branch"][6]
             mva = max(abs(complex(flow[PF], flow[QF])), abs(complex(flow[PT], flow[QT])))
             assert float(await cells.nth(2).inner_text()) == pytest.approx(mva, abs=2e-3)
+            await page.get_by_label("Element").fill("bus.30")
+            await page.get_by_label("New load, MW").fill("900")
+            await button(page, "Add change").click()
+            await expect(page.locator("#study")).to_contain_text(
+                "No answer: the power flow diverged"
+            )
             assert not any(flow["open_branches"] for flow in grid.all("powerflow"))
 
             await page.locator("#find input").fill("onerror")

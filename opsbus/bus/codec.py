@@ -60,7 +60,7 @@ def _check_finite(message: msgspec.Struct) -> None:
         numbers = value if isinstance(value, list) else [value] if isinstance(value, float) else []
         if isinstance(message, Forecast) and name == "p_mw":  # nested, and checked where it is used
             continue
-        if not all(map(math.isfinite, numbers)):
+        if numbers and isinstance(numbers[0], float) and not all(map(math.isfinite, numbers)):
             place = next(k for k, number in enumerate(numbers) if not math.isfinite(number))
             where = f"{name}[{place}]" if isinstance(value, list) else name
             shown = "NaN" if math.isnan(numbers[place]) else "infinite"
