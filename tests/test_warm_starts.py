@@ -45,6 +45,25 @@ def test_a_tracked_power_flow_agrees_with_pypower(tmp_path, grid, q_limits):
     assert kept >= 4
 
 
+def test_a_tracker_holds_remote_voltages_and_leaves_a_dead_bus_dead():
+    network = opsbus.read_case("demo30")
+    remote_bus = np.select([network.buses.id == 11, network.buses.id == 13], [9, 9], -1)
+    network = replace(network, buses=replace(network.buses, remote_bus=remote_bus))
+    point = Outage.of(network, ["branch.34"]).switched(network.point)  # it feeds bus 26 alone
+    point = replace(point, gen_vm=np.where(np.arange(6) >= 4, 1.02, point.gen_vm))
+    tracker = Tracker(network, q_limits=True)
+    for level in (1, 1.02, 0.97):
+        flow = tracker.solve(
+            replace(point, load_p=level * point.load_p, load_q=level * point.load_q)
+        )
+        supplied = network.at_buses(flow.point.gen_p) + 1j * network.at_buses(flow.point.gen_q)
+        np.testing.assert_allclose(
+            flow.injections, (supplied - flow.load) * (flow.point.vm > 0), atol=2e-8
+        )
+        assert flow.point.vm[[9, 25]] == pytest.approx([1.02, 0], abs=1e-8)
+    assert tracker._kept
+
+
 def test_a_tracker_notices_a_trip_and_recovers_from_a_collapse():
     network = opsbus.read_case("demo30")
     tracker, point = Tracker(network, q_limits=True), network.point

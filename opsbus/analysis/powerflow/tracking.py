@@ -60,41 +60,32 @@ class _Kept:
     def _fixed_reactive(self, last: PowerFlow, point: OperatingPoint) -> Floats:
         return last.network.at_buses(point.gen_q * self.outputs.keeps_q) - point.load_q
 
-    def solve(self, last: PowerFlow, point: OperatingPoint) -> PowerFlow | None:
-        newton, control, network, own = (
-            self.newton,
-            self.control,
+    def _reschedule(self, last: PowerFlow, point: OperatingPoint) -> None:
+        network, own, fixed_q = (
             last.network,
             self.newton.system.own,
+            self._fixed_reactive(last, point),
         )
-        fixed_q, newton.steps = self._fixed_reactive(last, point), 0
         change, self.fixed_q = fixed_q - self.fixed_q, fixed_q
-        newton.will_reschedule(control.buses)
-        own.p[:] = (
-            network.at_buses(point.gen_p * last.topology.running)
-            - point.load_p
-            + network.buses.link_p
-        )
+        self.newton.will_reschedule(self.control.buses)
+        generation = network.at_buses(point.gen_p * last.topology.running)
+        own.p[:] = generation - point.load_p + network.buses.link_p
         own.q[:] += change
-        control.shift(change)
+        self.control.shift(change)
+
+    def solve(self, last: PowerFlow, point: OperatingPoint) -> PowerFlow | None:
+        newton, buses, self.newton.steps = self.newton, self.outputs.buses, 0
+        self._reschedule(last, point)
         with np.errstate(all="ignore"):
-            if not control.solve(newton, self.lane)[0]:
+            if not self.control.solve(newton, self.lane)[0]:
                 return None
         before, self.voltage = self.voltage, newton.voltage()[:, 0]
         vm, turn = abs(self.voltage), np.angle(self.voltage * before.conj())
-        if (
-            vm.min(where=last.topology.energised, initial=1) < TRUSTED_VM
-            or abs(turn).max() > LONGEST_TURN
-        ):
+        lowest = vm.min(where=last.topology.energised, initial=1)
+        if lowest < TRUSTED_VM or abs(turn).max() > LONGEST_TURN:
             return None
-        buses = self.outputs.buses
-        needed = (
-            newton.injections(buses)[:, 0]
-            + (point.load_p[buses] + 1j * point.load_q[buses])
-            - self.links
-        )
-        gen_p, gen_q = self.outputs.meeting(point, needed)
+        drawn = point.load_p[buses] + 1j * point.load_q[buses] - self.links
+        gen_p, gen_q = self.outputs.meeting(point, newton.injections(buses)[:, 0] + drawn)
         solved = replace(point, vm=vm, va=last.point.va + turn, gen_p=gen_p, gen_q=gen_q)
-        return PowerFlow(last.topology, solved, last.admittances, newton.steps).knowing(
-            self.voltage
-        )
+        flow = PowerFlow(last.topology, solved, last.admittances, newton.steps)
+        return flow.knowing(self.voltage)
