@@ -94,7 +94,7 @@ def _conflicts(
     constraint, values = soft.constraint, soft.constraint.function.values(optimum.x)
     pressure = optimum.multipliers[constraint] / constraint.penalty
     limit = np.where(pressure > 0, constraint.high, constraint.low)
-    excess = np.sign(pressure) * (values - limit)
+    excess = np.where(pressure > 0, values - limit, limit - values)
     weight = np.where(excess > PASSED, excess * constraint.penalty, abs(pressure))
     if rating is not None:
         values, limit = rating * np.sqrt(abs(2 * values + 1)), rating
