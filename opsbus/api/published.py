@@ -10,10 +10,11 @@ import numpy as np
 from msgspec import Struct
 
 from opsbus.analysis.opf.solve import solve_opf
+from opsbus.api.flow import power_flow
 from opsbus.api.optimum import opf
 from opsbus.api.pricing import prices
 from opsbus.api.reports import Report
-from opsbus.api.studies import contingencies, power_flow
+from opsbus.api.studies import contingencies
 from opsbus.api.tap_schedule import taps
 from opsbus.errors import InputError, NoSolutionError
 from opsbus.formats.cases import read_case, read_example

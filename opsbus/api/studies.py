@@ -4,15 +4,12 @@ import math
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 from pathlib import Path
-from typing import get_args
-
-import numpy as np
 
 from opsbus.analysis.contingency.study import assess
 from opsbus.analysis.estimation import solve as estimation
 from opsbus.analysis.opf.corrective import Correction, corrective_plans
 from opsbus.analysis.powerflow.controls import solve_with_controls
-from opsbus.analysis.powerflow.solve import Method, PowerFlow, solve_with_free_voltages
+from opsbus.analysis.powerflow.solve import PowerFlow
 from opsbus.analysis.redispatch.search import Effort
 from opsbus.analysis.redispatch.solve import Objective
 from opsbus.analysis.redispatch.stabilising import recommend
@@ -20,9 +17,7 @@ from opsbus.api.cases import Case, network_of
 from opsbus.api.reports import (
     ContingencyReport,
     EstimateReport,
-    PowerFlowReport,
     RedispatchReport,
-    device_rows,
     grid_fields,
     notices,
 )
@@ -31,7 +26,7 @@ from opsbus.errors import InputError
 from opsbus.formats.cases import read_outage_list
 from opsbus.formats.point_table import load_point_table, read_measurements
 from opsbus.grid.dynamics import CLEARING_S, HORIZON_S
-from opsbus.grid.network import BusKind, Network
+from opsbus.grid.network import Network
 from opsbus.grid.outages import Criteria, Outage
 from opsbus.grid.points import Accuracy
 from opsbus.numerics.compiling import solver_clock
@@ -39,39 +34,6 @@ from opsbus.runtime.dynamic_criteria import load_dynamic_criteria
 
 # A standard list's name, a file, or the outages: each an element's name, or several lost together.
 Outages = str | Path | Iterable[str | Iterable[str]]
-
-
-def power_flow(
-    case: Case,
-    *,
-    q_limits: bool = True,
-    controls: bool = False,
-    method: Method | None = None,
-    free_voltages: bool = False,
-    flat_start: bool = False,
-) -> PowerFlowReport:
-    """The AC power flow, started from the case's own voltages."""
-    network = network_of(case)
-    if method not in (None, *get_args(Method)):
-        raise InputError(f"unknown method {method!r}; use newton or trust-region")
-    if free_voltages and (method == "newton" or controls):
-        raise InputError("free voltages go with the trust-region method, and not with controls")
-    started, point = solver_clock(), network.point
-    if flat_start:
-        slack_angle = point.va[network.buses.kind == BusKind.SLACK][:1].sum()
-        point = replace(point, vm=np.ones_like(point.vm), va=np.full_like(point.va, slack_angle))
-    if free_voltages:
-        flow = solve_with_free_voltages(network, point, q_limits=q_limits)
-    else:
-        flow = solve_with_controls(
-            network, point, q_limits=q_limits, controls=controls, method=method or "newton"
-        )
-    return PowerFlowReport(
-        solve_s=solver_clock() - started,
-        iterations=flow.iterations,
-        devices=device_rows(flow) if controls else [],
-        **grid_fields(flow, controls=controls),
-    )
 
 
 def estimate(
