@@ -82,8 +82,11 @@ async def test_alarms_and_advice_outlast_the_server_and_a_kill_of_everything(tmp
         await eventually(lambda: all(map(is_gone, family)))
 
     async with hosted("up", "demo30", "--data", tmp_path, stale_s=600) as grid:
-        assert await grid.api("alarms") == listed
-        by_id = {alarm["id"]: alarm for alarm in listed}
+        # A service that was publishing when the server died has an alarm too, which now clears.
+        by_id = {
+            alarm["id"]: alarm for alarm in await grid.api("alarms") if alarm["kind"] != "stale"
+        }
+        assert list(by_id.values()) == [alarm for alarm in listed if alarm["kind"] != "stale"]
         assert (by_id[OVERLOAD]["user"], by_id[other]["shelved_by"]) == ("ana", "ana")
         assert (await grid.api("history"))["events"][-len(history) :] == history
         assert (await grid.api("setpoint"))["status"] == "withdrawn"
