@@ -11,7 +11,7 @@ from opsbus.analysis.powerflow.solve import solve_power_flow
 from opsbus.analysis.powerflow.tracking import Tracker
 from opsbus.analysis.redispatch.sensitivities import Adjoint
 from opsbus.grid.network import Network
-from opsbus.grid.outages import Criteria, list_outages
+from opsbus.grid.outages import Criteria
 from opsbus.grid.points import Accuracy, Points
 from opsbus.numerics.compiling import is_cached
 
@@ -27,7 +27,7 @@ def warm_up(network: Network) -> None:
     adjoint.slopes(adjoint.injection(0).terms)
     points = Points(network)
     estimate(network, flow.point, true_readings(points, flow), points.usual_sigma(Accuracy()))
-    assess(flow, Criteria(tuple(list_outages(flow.topology, "all"))))
+    assess(flow, Criteria())
 
 
 def kernels_are_cached() -> bool:

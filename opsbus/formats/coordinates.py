@@ -31,7 +31,7 @@ def read_coordinates(path: Path, network: Network) -> Complexes:
             raise row.error(error) from None
     if axes[0] == "lon":
         places.real *= np.cos(np.radians(np.nanmean(places[~np.isnan(places)].imag)))
-    ends = np.array([network.branches.from_bus, network.branches.to_bus])
+    ends = network.branches.ends
     near, far = ends.ravel(), ends[::-1].ravel()
     while (links := np.isnan(places[near]) & ~np.isnan(places[far])).any():
         totals, counts = np.zeros_like(places), np.bincount(near[links], minlength=len(places))

@@ -106,7 +106,7 @@ def _outside(values: Floats, ranges: Range) -> Floats:
 
 
 def _inside(values: Floats, ranges: Range) -> Floats:
-    return np.minimum(np.maximum(values, ranges[0]), ranges[1])  # `clip` takes four times as long
+    return np.minimum(np.maximum(values, ranges[0]), ranges[1])  # `clip` has more overhead
 
 
 def _passes(entries: list[Floats], sizes: Floats) -> bool:

@@ -63,7 +63,7 @@ class OutageLanes:
         pairs = [(k, lane) for lane, after in enumerate(aftermaths) for k in after.branches]
         lost, lanes = np.array(pairs, int).reshape(-1, 2).T.copy()
         own, branches = self.newton.own, self.base.network.branches
-        self.newton.will_change(np.concatenate([branches.from_bus[lost], branches.to_bus[lost]]))
+        self.newton.will_change(branches.ends[:, lost].ravel())
         matrix = self.newton.layout.branch_entries, self.y, own.g, own.b
         remove_branches(lost, lanes, *matrix, self.is_lost, self.in_service)
 

@@ -78,7 +78,7 @@ def plan_jobs(topology: Topology, wanted: OutageList) -> tuple[list[Outage], lis
     outages = list_outages(topology, wanted)
     order = _neighbours_together(topology.network, outages)
     jobs = [order[first : first + JOB_SIZE] for first in range(0, len(order), JOB_SIZE)]
-    return outages, jobs[::-1]  # the slowest are near the root, and must not be left till last
+    return outages, jobs[::-1]  # the units' outages are slow, so they must not be left till last
 
 
 def _neighbours_together(network: Network, outages: list[Outage]) -> Ints:

@@ -91,10 +91,9 @@ class VoltageControl:
 
     def shift(self, change: Floats) -> None:
         """The other reactive injections at each bus have changed by this much."""
-        for column in (
-            (self.q_low, self.q_high, self.anchor) if self.has_limits or self.remote else ()
-        ):
-            column += change[self.buses[: len(column)], None]
+        if self.has_limits or self.remote:
+            for column in (self.q_low, self.q_high, self.anchor):
+                column += change[self.buses[: len(column)], None]
 
     def solve(self, newton: Newton, lanes: Bools) -> Bools:
         """Solve these lanes within the limits. Returns those that converged."""

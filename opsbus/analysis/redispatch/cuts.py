@@ -40,10 +40,7 @@ def make_cuts(
     outage_of, element_of = targets.split(keys)
     for outage in np.union1d(np.setdiff1d(outage_of, trial.diverged), rescue):
         aftermath, partly = find_aftermath(base, outages[outage]), outage in rescue
-        after = None if partly else Adjoint.after(base, aftermath, q_limits=q_limits)
-        if not (
-            after := after or _solved(base, aftermath, PART_OUTAGES if partly else (1,), q_limits)
-        ):
+        if not (after := _solved(base, aftermath, PART_OUTAGES if partly else (1,), q_limits)):
             continue
         elements, flow = element_of[outage_of == outage], after.flow
         if partly:
@@ -69,6 +66,8 @@ def _solved(
 ) -> Adjoint | None:
     only_branches = not (len(aftermath.lost_units) or len(aftermath.dead_buses))
     for fraction in fractions:
+        if fraction == 1 and (quick := Adjoint.after(base, aftermath, q_limits=q_limits)):
+            return quick
         if fraction == 1 or only_branches:
             try:
                 flow = solve_alone(base, aftermath, q_limits=q_limits, fraction=fraction)
