@@ -86,6 +86,7 @@ class Report(Struct, kw_only=True):
     converged: bool = True
     solve_s: float
     notices: list[str]
+    caveats: list[str] = []  # what was not checked, or was assumed, that could change the verdict
 
 
 class GridReport(Report, Generic[Bus], kw_only=True):

@@ -10,7 +10,7 @@ from opsbus.grid.dynamics import DynamicCriteria
 from opsbus.grid.network import Network
 from opsbus.grid.outages import Criteria
 
-FORMAT = 2  # adds optional parts to 1, which a reader of 1 would silently leave out
+FORMAT = 3  # each adds optional parts, which an older reader would silently leave out
 
 
 class Model(msgspec.Struct, frozen=True):

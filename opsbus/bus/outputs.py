@@ -29,6 +29,9 @@ OperatingState = Literal["normal", "alert", "emergency", "extreme", "restorative
 NearLimits = Annotated[
     dict[str, float], Meta(description="For alarms: how far inside its limit an element is, in %")
 ]
+Caveats = Annotated[
+    list[str], Meta(description="What was not checked, or was assumed, that could change it")
+]
 
 
 class Output(Struct, kw_only=True):
@@ -159,6 +162,7 @@ class ContingencyResult(Result, kw_only=True):
     threats: Annotated[list[Threat], Meta(description="Each element's worst outage")] = []
     diverged: list[str] = []
     near_limits: NearLimits = {}
+    caveats: Caveats = []
 
 
 class StabilityResult(Result, kw_only=True):
@@ -169,6 +173,7 @@ class StabilityResult(Result, kw_only=True):
     unstable: int = 0
     failed: Annotated[int, Meta(description="Numerical failures, which decide nothing")] = 0
     faults: Annotated[list[FaultOutcome], Meta(description="Worst first")] = []
+    caveats: Caveats = []
 
 
 class Alarm(Output, kw_only=True):
@@ -216,6 +221,7 @@ class Setpoint(Output, kw_only=True):
     cost_of_stability: float | None = None
     caps: list[Cap] = []
     shedding: Annotated[list[Shedding], Meta(description="A last resort, done by hand")] = []
+    caveats: Caveats = []
 
 
 class Status(Output, kw_only=True):
@@ -227,6 +233,7 @@ class Status(Output, kw_only=True):
     result_age_s: dict[str, float]
     stale_results: list[str]
     storage_error: Annotated[str | None, Meta(description="Why nothing can be stored")] = None
+    caveats: Caveats = []
 
 
 class Rejected(Output, kw_only=True):

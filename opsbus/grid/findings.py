@@ -7,9 +7,9 @@ from msgspec import Struct
 
 
 class Violation(Struct, frozen=True, gc=False):
-    """A rating (values in MVA) or a voltage band (values in pu) that is passed."""
+    """A limit that is passed. Values are in MVA, pu, MW or Mvar, by kind."""
 
-    kind: Literal["overload", "voltage"]
+    kind: Literal["overload", "voltage", "reserve", "generation", "reactive", "lost_load"]
     element: str
     value: float
     limit: float

@@ -47,6 +47,8 @@ class Buses(Columns):
     remote_bus: Ints = optional(-1)  # the bus whose voltage its units hold, if not their own
     q_share: Floats = optional(1.0)  # its weight among the buses that hold the same voltage
     is_star: Bools = optional(False)  # the middle of a three-winding transformer
+    emergency_vm_min: Floats = optional(0.0)  # the band after an outage; 0 means the normal one
+    emergency_vm_max: Floats = optional(0.0)
 
     def __len__(self) -> int:
         return len(self.id)
@@ -78,6 +80,14 @@ class Generators(Columns):
     source_r: Floats = optional(0.0)  # the machine's impedance, on its own base
     source_x: Floats = optional(0.0)
     is_held: Bools = optional(False)  # no dispatch may move its active output
+    # Its governor does not answer a loss in this direction. A dispatch may still move it.
+    blocks_rise: Bools = optional(False)
+    blocks_fall: Bools = optional(False)
+    follows_weather: Bools = optional(False)  # wind or sun: nothing can raise its output
+    # A step-up transformer inside the unit's own record, on the machine's base.
+    step_up_r: Floats = optional(0.0)
+    step_up_x: Floats = optional(0.0)
+    step_up_ratio: Floats = optional(1.0)
 
     def __len__(self) -> int:
         return len(self.bus)
@@ -109,6 +119,7 @@ class Branches(Columns):
     from_b: Floats = optional(0.0)
     to_g: Floats = optional(0.0)
     to_b: Floats = optional(0.0)
+    rating_is_current: Bools = optional(False)  # its ratings are the MVA of a current at 1 pu
 
     def __len__(self) -> int:
         return len(self.from_bus)
@@ -162,6 +173,7 @@ class Network:
     area_names: tuple[tuple[int, str], ...] = ()
     frequency_hz: float = 60.0
     file_format: str = "MATPOWER"
+    caveats: tuple[str, ...] = ()  # what the file lacks or hides that could change a verdict
 
     @cached_property
     def id(self) -> str:
