@@ -45,6 +45,13 @@ class Bus:
     remote_bus: int | None = None  # the bus whose voltage its units hold
     q_share: float = 1.0
     is_star: bool = False
+    emergency_vm_min: float = 0.0  # 0 means the normal limit
+    emergency_vm_max: float = 0.0
+
+    def set_emergency_band(self, low: float, high: float) -> None:
+        """A limit that repeats the normal one is left at 0, so that it follows a supplement's."""
+        self.emergency_vm_min = 0.0 if low == self.vm_min else low
+        self.emergency_vm_max = 0.0 if high == self.vm_max else high
 
 
 @dataclass(slots=True)
@@ -62,6 +69,11 @@ class Unit:
     base_mva: float = 100.0
     source: complex = 0j  # the machine's impedance, on its own base
     online: bool = True
+    blocks_rise: bool = False
+    blocks_fall: bool = False
+    follows_weather: bool = False
+    step_up: complex = 0j  # the impedance of a transformer in its record, on its own base
+    step_up_ratio: float = 1.0
 
 
 @dataclass(slots=True)
@@ -97,6 +109,7 @@ class Branch:
     rate_c: float = 0.0
     closed: bool = True
     tap: Tap | None = None
+    rating_is_current: bool = False
 
 
 @dataclass(slots=True)
@@ -278,11 +291,14 @@ def _buses(bus: _Gatherer) -> Buses:
         remote_bus=np.where(remote == np.arange(len(remote)), -1, remote),
         q_share=bus("q_share"),
         is_star=is_star,
+        emergency_vm_min=bus("emergency_vm_min"),
+        emergency_vm_max=bus("emergency_vm_max"),
     )
 
 
 def _generators(unit: _Gatherer) -> Generators:
     count, (source_r, source_x) = len(unit.records), _parts(unit("source", complex))
+    step_up_r, step_up_x = _parts(unit("step_up", complex))
     return Generators(
         bus=unit.buses("bus"),
         **{name: unit(name) for name in ("p_min", "p_max", "q_min", "q_max", "base_mva")},
@@ -293,6 +309,12 @@ def _generators(unit: _Gatherer) -> Generators:
         name=unit.texts("name"),
         source_r=source_r,
         source_x=source_x,
+        blocks_rise=unit("blocks_rise", bool),
+        blocks_fall=unit("blocks_fall", bool),
+        follows_weather=unit("follows_weather", bool),
+        step_up_r=step_up_r,
+        step_up_x=step_up_x,
+        step_up_ratio=unit("step_up_ratio"),
     )
 
 
@@ -317,4 +339,5 @@ def _branches(branch: _Gatherer) -> Branches:
         from_b=from_b,
         to_g=to_g,
         to_b=to_b,
+        rating_is_current=branch("rating_is_current", bool),
     )

@@ -35,7 +35,18 @@ def read_bus(reading: Reading, record: Record) -> None:
     if bus.vm_max <= 0 or bus.vm_max < bus.vm_min:
         reading.note(record, "a bus's NVLO and NVHI are not a band, so 0.9 to 1.1 pu is used")
         bus.vm_min, bus.vm_max = 0.9, 1.1
+    _read_emergency_band(reading, record, bus)
     reading.case.add_bus(bus)
+
+
+def _read_emergency_band(reading: Reading, record: Record, bus: Bus) -> None:
+    """A limit that is left off is the normal one, since PSS/E's default could be wider."""
+    low = record.real("EVLO", 0.0) or bus.vm_min
+    high = record.real("EVHI", 0.0) or bus.vm_max
+    if 0 <= low < high:
+        bus.set_emergency_band(low, high)
+    elif (low, high) != (bus.vm_min, bus.vm_max):
+        reading.note(record, "a bus's EVLO and EVHI are not a band, so its normal band is used")
 
 
 def read_load(reading: Reading, record: Record) -> None:
@@ -102,6 +113,7 @@ def _add_line(reading: Reading, record: Record, impedance: complex, closed: bool
         record.pair("GI", "BI"),
         record.pair("GJ", "BJ"),
         closed=closed,
+        rating_is_current=reading.lines_rated_by_current,
     )
     branch.rate_a, branch.rate_b, branch.rate_c = [mva / base for mva in ratings(record)]
     reading.identify(record, "B", [start, end], branch.circuit, closed)

@@ -2,6 +2,7 @@
 
 import math
 from collections import defaultdict
+from enum import IntEnum
 from typing import NamedTuple
 
 from opsbus.formats.builder import Bus, Unit
@@ -10,7 +11,24 @@ from opsbus.formats.psse.reading import Reading
 from opsbus.formats.psse.records import Record
 from opsbus.grid.network import BusKind
 
-_LIMITS_BY_POWER_FACTOR, _FIXED_POWER_FACTOR = 2, 3  # values of WMOD
+
+class _Mode(IntEnum):
+    """WMOD."""
+
+    CONVENTIONAL = 0
+    RENEWABLE = 1
+    RENEWABLE_WITHIN_POWER_FACTOR = 2
+    RENEWABLE_AT_POWER_FACTOR = 3
+    INFEED = 4
+
+
+class _BaseLoad(IntEnum):
+    """BASLOD."""
+
+    FREE = 0
+    DOWN_ONLY = 1
+    FIXED = 2
+    UP_ONLY = 3
 
 
 class _Machine(NamedTuple):
@@ -42,18 +60,15 @@ class Plants:
             complex(record.real("ZR", 0.0), record.real("ZX", 1.0)),
             record.is_on(),
         )
-        mode = record.code("WMOD", 0, range(5))
-        if mode in (_LIMITS_BY_POWER_FACTOR, _FIXED_POWER_FACTOR):
-            q = reactive_at_power_factor(unit.p, record, "WPF")
-            unit.q_min, unit.q_max = -abs(q), abs(q)
-            if mode == _FIXED_POWER_FACTOR:
-                unit.q = unit.q_min = unit.q_max = q
-        if record.pair("RT", "XT") and unit.online:
-            reading.note(record, "a step-up transformer in a generator's record is left out")
+        mode = _Mode(record.code("WMOD", 0, range(len(_Mode))))
+        if mode == _Mode.INFEED and bus.kind == BusKind.SLACK:
+            mode = _Mode.CONVENTIONAL  # it stands for the grid beyond, which does respond
+        _set_reactive_range(unit, record, mode)
+        _set_response(unit, record, mode)
+        _set_step_up(unit, record)
+        regulates = mode not in (_Mode.RENEWABLE_AT_POWER_FACTOR, _Mode.INFEED)
         held_bus, share_pct = _held_bus(reading, record, bus), record.real("RMPCT", 100.0)
-        self._machines[bus.id].append(
-            _Machine(unit, held_bus, share_pct, regulates=mode != _FIXED_POWER_FACTOR)
-        )
+        self._machines[bus.id].append(_Machine(unit, held_bus, share_pct, regulates))
         reading.identify(record, "M", [bus], unit.name, unit.online)
         reading.case.units.append(unit)
 
@@ -89,6 +104,37 @@ def reactive_at_power_factor(p: float, record: Record, name: str) -> float:
     if not 1e-6 < abs(factor) <= 1:
         raise record.error(f"{name} is not a power factor: {factor:g}")
     return p * math.sqrt(1 - factor**2) / factor
+
+
+def _set_reactive_range(unit: Unit, record: Record, mode: _Mode) -> None:
+    if mode in (_Mode.CONVENTIONAL, _Mode.RENEWABLE):
+        return
+    if mode == _Mode.INFEED and abs(record.real("WPF", 1.0)) in (0, 1):
+        q = min(max(unit.q, unit.q_min), unit.q_max)  # it states no power factor
+    else:
+        q = reactive_at_power_factor(unit.p, record, "WPF")
+    if mode == _Mode.RENEWABLE_WITHIN_POWER_FACTOR:
+        unit.q_min = -abs(q)
+        unit.q_max = abs(q)
+    else:
+        unit.q = unit.q_min = unit.q_max = q
+
+
+def _set_response(unit: Unit, record: Record, mode: _Mode) -> None:
+    """Which way the machine moves when the grid loses generation or load."""
+    base_load = record.code("BASLOD", 0, range(len(_BaseLoad)))
+    if mode == _Mode.INFEED:
+        base_load = _BaseLoad.FIXED
+    unit.blocks_rise = base_load in (_BaseLoad.DOWN_ONLY, _BaseLoad.FIXED)
+    unit.blocks_fall = base_load in (_BaseLoad.UP_ONLY, _BaseLoad.FIXED)
+    unit.follows_weather = mode not in (_Mode.CONVENTIONAL, _Mode.INFEED)
+
+
+def _set_step_up(unit: Unit, record: Record) -> None:
+    """GTAP counts only beside an impedance. Some programs write 0 for a ratio of 1."""
+    unit.step_up = record.pair("RT", "XT")
+    if unit.step_up and record.real("GTAP", 0.0):
+        unit.step_up_ratio = record.positive("GTAP")
 
 
 def _limits(reading: Reading, record: Record, least: str, most: str) -> tuple[float, float]:

@@ -55,7 +55,13 @@ def begin_reading(path: Path, text: str) -> Reading:
         case.frequency_hz = header.positive("BASFRQ")
     if version > 30 and not header.whole("REV", 0):
         case.note(header.line, f"the file states no version, and is read as version {version}")
-    return Reading(records, version, case)
+    return Reading(
+        records,
+        version,
+        case,
+        lines_rated_by_current=header.real("NXFRAT", 0.0) > 0,
+        transformers_rated_by_current=header.real("XFRRAT", 0.0) > 0,
+    )
 
 
 def _likely_version(header: Record, first: Record | None) -> int:

@@ -30,6 +30,8 @@ class Reading:
     records: Records
     version: int
     case: CaseBuilder
+    lines_rated_by_current: bool = False
+    transformers_rated_by_current: bool = False
     unstated: list[Unstated] = field(default_factory=list)
     in_service: dict[Identity, bool] = field(default_factory=dict)
     _largest_id: int = 0

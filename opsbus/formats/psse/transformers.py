@@ -179,6 +179,7 @@ def _branch(
     branch = Branch(head.line, winding.bus.id, end.id, 0j, *names, is_transformer=True)
     branch.ratio, branch.shift = winding.ratio / end_ratio, math.radians(record.real("ANG", 0.0))
     branch.rate_a, branch.rate_b, branch.rate_c = [mva / base for mva in ratings(record)]
+    branch.rating_is_current = reading.transformers_rated_by_current
     branch.closed = closed
     mode = record.code("COD", 0, range(-5, 6))  # negative if the control is switched off
     if mode == 1:
