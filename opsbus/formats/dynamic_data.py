@@ -6,11 +6,32 @@ from pathlib import Path
 from opsbus.errors import InputError
 from opsbus.formats.element_names import Elements, element_keys
 from opsbus.formats.psse.dyr import is_dyr, read_dyr
-from opsbus.formats.tables import Row, find_table, key_of
+from opsbus.formats.tables import Default, Row, find_table, key_of
 from opsbus.formats.text import decode, read_bytes
 from opsbus.formats.workbook import is_workbook
 from opsbus.grid.dynamics import ModelRecord
 from opsbus.grid.network import Network
+
+_READ = ("bus", "unit", "gen", "xd_prime_pu", "h_s")
+_DEFAULTS = (
+    Default("d_pu", "the default d_pu of 0", "(?:d|damping)(?:pu)?", hints="damp|^kd"),
+    Default(
+        "mva",
+        "the default mva, the unit's base in the case,",
+        spellings="(?:m|mva|machine)base(?:mva)?|(?:base|rated|rating|sn|snom|srated)mva",
+        hints="[mk]va(?!r)|base(?!kv)|rating|^s(?:n|nom|rated)?$",
+    ),
+    Default(
+        "",
+        "the unit's source resistance in the case",
+        hints="^(?:r[as]?|(?:armature|stator)?resistance)(?:pu)?$",
+    ),
+    Default(
+        "",
+        "the unit's step-up transformer in the case, if it has one,",
+        hints="^(?:xt|xtr|xtran|xgsu)(?:pu)?$|stepup|transformer",
+    ),
+)
 
 
 def read_dynamics(path: Path, network: Network) -> tuple[list[ModelRecord], list[str]]:
@@ -22,6 +43,7 @@ def read_dynamics(path: Path, network: Network) -> tuple[list[ModelRecord], list
             return read_dyr(path, decoded.noted(), network)
     elements = Elements(network)
     table = find_table(path, _machine_keys, "bus, xd_prime_pu, h_s, and it is not a DYR file")
+    table = table.with_defaults(_READ, *_DEFAULTS)
     records, bases = [_machine(row, elements) for row in table], network.generators.base_mva
     # Such tables are often on the system's base, and do not say so.
     doubtful = [one for one in records if not one.base_mva and bases[one.unit] != network.base_mva]
@@ -29,7 +51,7 @@ def read_dynamics(path: Path, network: Network) -> tuple[list[ModelRecord], list
         f"{one.origin}: with no mva, values are on the unit's own base ({bases[one.unit]:g} MVA)"
         for one in doubtful[:1]
     ]
-    return records, notices
+    return records, notices + table.unread_notices()
 
 
 def _machine_keys(cells: list[str]) -> list[str] | None:

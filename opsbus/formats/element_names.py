@@ -1,14 +1,14 @@
 """Finds the buses, branches and units that people's tables name."""
 
 import re
-import unicodedata
 from functools import cached_property
 
 from opsbus.errors import InputError
 from opsbus.formats.tables import Row
+from opsbus.formats.tables import bare as bare
 from opsbus.grid.network import Network, same_id
 
-_HEADINGS = {
+HEADINGS = {
     "bus": r"(?:gen)?bus(?:id|i|no|num|number)?|barra",
     "from_bus": r"(?:from|f|de)(?:bus)?(?:id|no|num|number)?|busfrom|barrade",
     "to_bus": r"(?:to|t|para)(?:bus)?(?:id|no|num|number)?|busto|barrapara",
@@ -24,11 +24,6 @@ _DATE = re.compile(
 )
 
 
-def bare(heading: str) -> str:
-    """Only the letters and digits, without accents: `Cost ($/MW²h)` is `costmw2h`."""
-    return re.sub(r"[^a-z0-9]", "", unicodedata.normalize("NFKD", heading).lower())
-
-
 def element_keys(headings: list[str]) -> list[str]:
     """The key of each heading that names an element, and "" for the others.
 
@@ -37,7 +32,7 @@ def element_keys(headings: list[str]) -> list[str]:
     keys: list[str] = []
     words = list(map(bare, headings))
     for word in words:
-        keys.append(next((key for key, form in _HEADINGS.items() if re.fullmatch(form, word)), ""))
+        keys.append(next((key for key, form in HEADINGS.items() if re.fullmatch(form, word)), ""))
     if "id" in words:
         place = words.index("id")
         for bus, key in (("to_bus", "circuit"), ("bus", "unit")):

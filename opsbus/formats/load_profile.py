@@ -9,7 +9,7 @@ import numpy as np
 from opsbus.arrays import Floats
 from opsbus.errors import InputError
 from opsbus.formats.element_names import bare
-from opsbus.formats.tables import REMARKS, Row, Table, find_table, key_of
+from opsbus.formats.tables import REMARKS, Default, Row, Table, find_table, is_descriptive, key_of
 from opsbus.grid.network import Network
 
 MOST_PERIODS = 2500
@@ -17,6 +17,10 @@ LARGEST_FACTOR = 3.0  # a column without a unit holds MW if it has more than thi
 _TIMES = dict.fromkeys(("time", "timestamp", "date", "datetime"), "time")
 _TIMES |= dict.fromkeys(("hour", "hours", "hr", "h", "hora", "period"), "hour")
 _SCOPE = re.compile(r"(area|bus)_?(\d{1,15})(?!\d)")
+_PLACE = re.compile(r"(?:area|zone|region|station)[\d_]*$|^[\W\d_]+$")
+_REACTIVE = Default(
+    "", "the power factor of each load in the case", hints="mvar|^(?:pf|powerfactor)$"
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +59,14 @@ def _keys(cells: list[str]) -> list[str] | None:
     return keys if {"time", "hour"} & set(keys) and sum(map(bool, keys)) > 1 else None
 
 
+def _demand_columns(table: Table) -> list[str]:
+    others = [key for key in table.columns if key not in ("time", "hour", "bus", "area")]
+    active = [key for key in others if not re.search(_REACTIVE.hints, bare(key))]
+    # A demand may well be headed `north_zone` or `area2`, and a lone shape `weekday`.
+    demands = [key for key in active if _PLACE.search(key) or not is_descriptive(key)]
+    return demands or [key for key in active if not REMARKS.fullmatch(key)]
+
+
 class _Series:
     """The values by name and time. In rows, a name is made like a column's: `area2_mw`."""
 
@@ -62,8 +74,8 @@ class _Series:
         self.network, self.rows = network, dict[float, Row]()
         self.values: dict[str, dict[float, float]] = {}
         scopes = [key for key in ("bus", "area") if key in table.columns]
-        ignored = {"time", "hour", *scopes, *(key for key in table.columns if "mvar" in key)}
-        names = [key for key in table.columns if key not in ignored and not REMARKS.fullmatch(key)]
+        names = _demand_columns(table)
+        table = table.with_defaults(("time", "hour", *scopes, *names), _REACTIVE)
         if not names or (scopes and len(names) > 1):
             raise table.place.error(table.header_line, "give one column of demand beside the time")
         for name in names:

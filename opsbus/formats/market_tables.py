@@ -8,12 +8,20 @@ from typing import get_args
 from opsbus.errors import InputError
 from opsbus.formats.cases import example_file
 from opsbus.formats.element_names import Elements, element_keys
-from opsbus.formats.tables import Row, Table, find_table, key_of
+from opsbus.formats.tables import Default, Row, Table, find_table, key_of
 from opsbus.formats.tap_table import with_taps
 from opsbus.grid.market import Capability, Compensator, Market, ReactiveCost
 from opsbus.grid.network import Network
 
 File = str | Path | None
+
+_NOMINAL_VOLTAGE = Default(
+    "v_nominal_pu",
+    "the default v_nominal_pu of 1",
+    spellings="(?:vn|vnom|vnominal|vrated|nominalvoltage|ratedvoltage)pu|vnom|vnominal",
+    hints="^(?:v|vm|vn|vt|u|un|voltage)(?:pu)?$|volt.*pu",
+)
+_OWN_BASE = Default("", "the case's MVA base", hints="^(?:mva|mbase|mvabase|basemva|sn|snmva)$")
 
 
 def read_market(
@@ -39,10 +47,10 @@ def read_market(
 
 def read_capability(path: Path, network: Network) -> tuple[Capability, ...]:
     elements, curves = Elements(network), dict[int, Capability]()
-    for row in _table(path, "xd_pu", "i_max_pu", "e_max_pu", "delta_max_deg"):
-        xd, current, emf, delta = map(
-            row.number, ("xd_pu", "i_max_pu", "e_max_pu", "delta_max_deg")
-        )
+    needed = "xd_pu", "i_max_pu", "e_max_pu", "delta_max_deg"
+    table = _table(path, *needed)
+    for row in table.with_defaults(("bus", "unit", "gen", *needed), _NOMINAL_VOLTAGE, _OWN_BASE):
+        xd, current, emf, delta = map(row.number, needed)
         vm = row.number("v_nominal_pu", 1.0)
         if not (all(0 < value < 1e6 for value in (xd, current, emf)) and 0.5 < vm < 1.5):
             raise row.error("the reactance, current and voltages must be above 0, in per unit")

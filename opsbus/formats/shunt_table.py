@@ -7,18 +7,21 @@ import numpy as np
 
 from opsbus.errors import InputError
 from opsbus.formats.element_names import Elements
-from opsbus.formats.tables import read_table
+from opsbus.formats.tables import Default, read_table
+from opsbus.formats.voltage_targets import REGULATION
 from opsbus.grid.devices import SwitchedShunt
 from opsbus.grid.network import Network
 
 MOST_STEPS = 1000
+_START = Default("", "the bus's susceptance in the case", hints="init|start|^q?mvar$")
 
 
 def with_shunts(network: Network, path: Path) -> Network:
     """Each stands for all of its bus's shunt susceptance, which is where it starts."""
     network, shunts = network.with_fixed_shunts(), dict[int, SwitchedShunt]()
     elements, buses, base = Elements(network), network.buses, network.base_mva
-    for row in read_table(path, "bus", "q_min_mvar", "q_max_mvar", "step_mvar"):
+    needed = "bus", "q_min_mvar", "q_max_mvar", "step_mvar"
+    for row in read_table(path, *needed).with_defaults(needed, _START, *REGULATION):
         least, most, step = (row.number(f"{key}_mvar") / base for key in ("q_min", "q_max", "step"))
         if not (0 < step < 1e6 and 0 <= most - least <= MOST_STEPS * step):
             raise row.error(

@@ -3,10 +3,11 @@
 import csv
 import io
 import re
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+import unicodedata
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import chain, islice
+from itertools import chain, islice, product
 from pathlib import Path
 from typing import NamedTuple
 
@@ -27,6 +28,30 @@ HeaderTest = Callable[[list[str]], list[str] | None]
 
 _SEPARATORS = ";\t|,"
 _LAST_LINE = "\uffff"  # it lands inside a cell if a quote is left open
+# The last word of a heading that only describes its row, whatever its cells hold.
+_DESCRIBES = re.compile(
+    rf"{REMARKS.pattern}|desc|descricao|obs|name|nome|label|owner|operator|author|source|reference"
+    r"|area|zone|region|substation|station|rtu|index|row|year|date|timestamp|updated|priority"
+    r"|category|probability|weather|temperature|holiday|weekday"
+)
+_DESCRIBES_WHOLE = re.compile(
+    r"(?:base|nominal|bus|voltage)?kv|voltagelevel|no|number|case|temp(?:erature)?[cf]?"
+)
+_SAYS_NOTHING = re.compile(r"|-|n/?a|none|no|false|0+(?:[.,]0*)?", re.IGNORECASE)
+
+
+class Default(NamedTuple):
+    """What a reader assumes where a table is silent, and how to tell that the table is not.
+
+    `spellings` and `hints` are patterns for `bare` headings, and `values` is one for cells.
+    """
+
+    key: str  # the column that replaces the default; "" if none can
+    assumed: str  # in words
+    spellings: str = ""  # headings that plainly mean `key`, and are read as it
+    hints: str = ""  # parts of headings that may mean it
+    values: str = ""  # under any other heading, a column that holds only these may mean it too
+    unless: tuple[str, ...] = ()  # other columns that replace the same default
 
 
 class Place(NamedTuple):
@@ -93,6 +118,62 @@ class Table:
     def __len__(self) -> int:
         return len(self._rows)
 
+    def heading(self, column: str) -> str:
+        return self.headings[self.columns[column]]
+
+    def with_defaults(self, read: Collection[str], *defaults: Default) -> "Table":
+        """The table with only the columns in `read` and those of the defaults, by their keys.
+
+        It is refused if a default would take the place of a column that is left unread.
+        """
+        keys = {*read, *(default.key for default in defaults)}
+        columns = {key: place for key, place in self.columns.items() if key in keys}
+        for default in defaults:
+            for place, heading in enumerate(self.headings):
+                is_free = heading and place not in columns.values()
+                if is_free and default.spellings and re.fullmatch(default.spellings, bare(heading)):
+                    columns.setdefault(default.key, place)
+        table = replace(self, columns=columns)
+        # A heading says more than its cells do, so it is asked first which default it means.
+        for find_row in (table._row_by_heading, table._row_by_values):
+            for place, default in product(table._unread(), defaults):
+                if row := find_row(place, default):
+                    raise row.error(_displaced(self.headings[place], default))
+        return table
+
+    def unread_notices(self) -> list[str]:
+        return [
+            f"{self.place}: the column {self.headings[k]!r} is not read" for k in self._unread()
+        ]
+
+    def _unread(self) -> list[int]:
+        """The places of the columns that have no key, and do more than describe their rows."""
+        return [
+            place
+            for place, heading in enumerate(self.headings)
+            if heading and place not in self.columns.values() and not is_descriptive(heading)
+        ]
+
+    def _row_by_heading(self, place: int, default: Default) -> Row | None:
+        heading = bare(self.headings[place])
+        is_spelled = default.spellings and re.fullmatch(default.spellings, heading)
+        is_hinted = default.hints and re.search(default.hints, heading)
+        if not (is_spelled or is_hinted):
+            return None
+        keys = (default.key, *default.unless)
+        return next((row for row in self._filled(place) if not any(map(row.text, keys))), None)
+
+    def _row_by_values(self, place: int, default: Default) -> Row | None:
+        if not default.values or self.columns.keys() & {default.key, *default.unless}:
+            return None
+        rows = self._filled(place)
+        fits = all(re.fullmatch(default.values, row.cells[place].lower()) for row in rows)
+        return rows[0] if rows and fits else None
+
+    def _filled(self, place: int) -> list[Row]:
+        long_enough = (row for row in self if place < len(row.cells))
+        return [row for row in long_enough if not _SAYS_NOTHING.fullmatch(row.cells[place])]
+
 
 @dataclass(frozen=True)
 class Sheet:
@@ -152,6 +233,28 @@ class Sheet:
 
 def key_of(heading: str) -> str:
     return re.sub(r"\s+", "_", heading.lower())
+
+
+def bare(heading: str) -> str:
+    """Only the letters and digits, without accents: `Cost ($/MW²h)` is `costmw2h`."""
+    return re.sub(r"[^a-z0-9]", "", unicodedata.normalize("NFKD", heading).lower())
+
+
+def is_descriptive(heading: str) -> bool:
+    """`Owner`, `Bus name` and `note: old time` are for people, and never stand for a value."""
+    words = [bare(word) for word in re.split(r"[\W_\d]+|(?<=[a-z])(?=[A-Z])", heading) if word]
+    if not words or _DESCRIBES_WHOLE.fullmatch(bare(heading)):
+        return True
+    return bool(REMARKS.fullmatch(words[0]) or _DESCRIBES.fullmatch(words[-1]))
+
+
+def _displaced(heading: str, default: Default) -> str:
+    cause = f"the column {heading[:60]!r} is not read, and {default.assumed} would take its place"
+    if default.key:
+        cause += f". If it gives {default.key}, call it that; if not, put 'note' before its heading"
+    else:
+        cause += ". To accept that, remove the column or put 'note' before its heading"
+    return cause
 
 
 def sheets_of(path: Path) -> list[Sheet]:

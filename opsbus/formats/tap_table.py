@@ -5,18 +5,27 @@ from pathlib import Path
 
 from opsbus.errors import InputError
 from opsbus.formats.element_names import Elements, element_keys
-from opsbus.formats.tables import find_table, key_of
+from opsbus.formats.tables import Default, find_table, key_of
+from opsbus.formats.voltage_targets import REGULATION
 from opsbus.grid.devices import TapChanger
 from opsbus.grid.network import Network
 
 _OTHER_NAMES = {"step": "tap_step", "ratio_min": "tap_min", "ratio_max": "tap_max"}
+_READ = ("branch", "from_bus", "to_bus", "circuit", "tap_min", "tap_max")
 
 
 def with_taps(network: Network, path: Path, usual_step: float = 0.0) -> Network:
     """Ratios are at a branch's from end. Each tap watches the band of the bus at its to end."""
     elements, taps = Elements(network), dict[int, TapChanger]()
     buses, branches = network.buses, network.branches
-    for row in find_table(path, _keys, "from_bus, to_bus, tap_min, tap_max"):
+    steps = Default(
+        "tap_step",
+        f"the default tap_step of {usual_step:g}",
+        spellings="(?:tap|ratio)?step(?:size)?(?:pu)?",
+        hints="step|increment|positions|^n(?:um)?taps?$|^ntp$",
+    )
+    table = find_table(path, _keys, "from_bus, to_bus, tap_min, tap_max")
+    for row in table.with_defaults(_READ, steps, *REGULATION):
         least, most = row.number("tap_min"), row.number("tap_max")
         step = row.number("tap_step", usual_step)
         if not (0.1 < least <= most < 10 and (step == 0 or 1e-5 <= step < 1)):

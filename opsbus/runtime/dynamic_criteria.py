@@ -37,8 +37,9 @@ def load_dynamic_criteria(
     if faults is None:
         listed = list(usual_faults(find_topology(network, network.point), clearing_s))
     else:
-        listed, remarks = read_faults(example_file(faults), network, clearing_s)
-        notices += remarks
+        table = read_faults(example_file(faults), network, clearing_s)
+        listed = table.faults
+        notices += table.notices
     if late := [fault for fault in listed if fault.clearing_s >= horizon_s]:
         raise InputError(
             f"the fault {late[0].id} does not clear within the horizon of {horizon_s:g} s"
