@@ -9,7 +9,7 @@ import numpy as np
 
 RULERS = {
     "DBAR": "(Num)OET(b(   name   )(l( V)( A)( Pg)( Qg)( Qn)( Qm)(Bc  )( Pl)( Ql)( Sh)(r)(Vf)",
-    "DLIN": "(De )d O p(Pa )(cE  ( R  )( X  )(Mvar)(Tap)(Tmn)(Tmx)(Phs)(Bc  )(Cn)(Ce)(s",
+    "DLIN": "(De )d O p(Pa )(cE  ( R  )( X  )(Mvar)(Tap)(Tmn)(Tmx)(Phs)(Bc  )(Cn)(Ce)(s(Cq)",
     "DCSC": "(De ) O  (Pa )(cE B      (Xmin)(Xmax)( Xv )C ( Vsp) (Ext)   (Cn)(Ce)",
     "DSHL": "(De ) O  (Pa )(c (Shde)(Shpa)  d  p",
     "DBSH": "(De ) O (Pa ) (c C (Vn) (Vx) (Bc ) (Qini) T A (Ext)",
@@ -21,7 +21,7 @@ RULERS = {
     "DCAI": "(Num) O  (G E (U) (N) ( P ) ( Q ) (A) (B) (C) (D)       (Vf)",
     "DINJ": "(Num) O (  P  )(  Q  )( Sh  )",
     "DGBT": "(G ( kV)",
-    "DGLT": "(G (Vmn) (Vmx)",
+    "DGLT": "(G (Vmn) (Vmx) (Emn) (Emx)",
 }
 _FIELD = re.compile(r"\(([^()]*)\)|\((\w)|(\w)")
 _COLUMNS = {

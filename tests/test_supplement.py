@@ -94,8 +94,8 @@ def test_limits_alone_add_no_costs_and_the_last_table_wins(costless, supply):
 @pytest.mark.parametrize(
     ("table", "notice"),
     [
-        ("gen,pmax,Pmin (pu)\n1,200,0.1", "'Pmin (pu)' is not understood"),
-        ("branch,rate_a_mva,Rate C (%)\n1,100,120", "'Rate C (%)' is not understood"),
+        ("gen,pmin,Pmin (pu)\n1,10,0.1", "'Pmin (pu)' is not understood"),
+        ("branch,rate_c_mva,Rate C (%)\n1,900,120", "'Rate C (%)' is not understood"),
         ("gen,ramp_10_mw\n1,0", "line 2: a ramp of 0 means no limit"),
         ("branch,rate_a_mva\n1,150", "line 2: the rating after an outage"),
     ],

@@ -74,6 +74,7 @@ def check(case: Case, *, q_limits: bool = True, controls: bool = False) -> Check
     report = CheckReport(
         solve_s=0.0,
         notices=[*network.notices, *topology.notices],
+        caveats=list(network.caveats),
         contents=_contents(topology),
         suspicious=find_suspicions(topology),
     )

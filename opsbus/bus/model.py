@@ -1,5 +1,6 @@
 """The running model as it is kept on the bus: msgpack with a format version, never a pickle."""
 
+from dataclasses import replace
 from typing import Any, get_origin
 
 import msgspec
@@ -34,9 +35,17 @@ def unpack(packed: bytes) -> Model:
             raise InputError(
                 f"the model on the bus has format {found}; this release reads up to {FORMAT}"
             )
-        return msgspec.msgpack.decode(packed, type=Model, dec_hook=_unpack_array)
+        return _with_age(msgspec.msgpack.decode(packed, type=Model, dec_hook=_unpack_array))
     except msgspec.DecodeError as error:
         raise InputError(f"the model on the bus is damaged: {error}") from None
+
+
+def _with_age(model: Model) -> Model:
+    """Before format 3, the readers skipped limits that only these other formats have."""
+    if model.format >= 3 or model.network.file_format == "MATPOWER":
+        return model
+    caveat = "an older release read this model and skipped some limits, so load its case again"
+    return msgspec.structs.replace(model, network=replace(model.network, caveats=(caveat,)))
 
 
 def _pack_array(array: Any) -> tuple[str, tuple[int, ...], bytes]:

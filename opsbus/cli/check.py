@@ -35,6 +35,10 @@ def check(
             say(plain("\nApproximated or ignored", "bold"))
         for notice in report.notices:
             say("  ", notice.removeprefix(f"{Path(case)}, "))
+        if report.caveats:
+            say(plain("\nCaveats on any verdict", "bold yellow"))
+        for caveat in report.caveats:
+            say("  ", caveat)
         _show_suspicions(network, report, every=every)
         _show_solution(network, report)
     save(network, report, output)

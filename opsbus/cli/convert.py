@@ -28,7 +28,7 @@ def convert(
         raise InputError(f"{path} exists; to replace it, give its name after the case's")
     if path.exists() and Path(case).exists() and path.samefile(case):
         raise InputError(f"{path} is the case itself; give another name")
-    for notice in network.notices:
+    for notice in (*network.notices, *network.caveats):
         complain(notice, "warning")
     opsbus.write_case(network, path, q_limits=not no_q_limits)
     say(f"Wrote {path}.")

@@ -4,6 +4,7 @@ Records hold per unit and radians, name buses by their ids, and keep their line 
 """
 
 import math
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from operator import attrgetter
@@ -13,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from opsbus.errors import InputError
+from opsbus.formats import caveats
 from opsbus.formats.matpower_columns import GEN_UNUSED
 from opsbus.formats.text import located
 from opsbus.grid.admittance import LEAST_IMPEDANCE
@@ -34,8 +36,8 @@ class Bus:
     zone: float = 1
     vm: float = 1.0
     va: float = 0.0
-    vm_min: float = 0.9
-    vm_max: float = 1.1
+    vm_min: float = caveats.USUAL_BAND[0]
+    vm_max: float = caveats.USUAL_BAND[1]
     shunt: complex = 0j  # an admittance: a capacitor's imaginary part is positive
     # Power drawn at 1 pu, by how it varies with the voltage. The whole load is their sum.
     constant_power: complex = 0j
@@ -47,6 +49,7 @@ class Bus:
     is_star: bool = False
     emergency_vm_min: float = 0.0  # 0 means the normal limit
     emergency_vm_max: float = 0.0
+    band_is_assumed: bool = False  # the file lacks one or both of its limits
 
     def set_emergency_band(self, low: float, high: float) -> None:
         """A limit that repeats the normal one is left at 0, so that it follows a supplement's."""
@@ -135,7 +138,10 @@ class CaseBuilder:
         self.branches: list[Branch] = []
         self.banks: list[Bank] = []
         self.area_names: dict[int, str] = {}
+        self.assumed_band = caveats.USUAL_BAND
+        self.unread: list[str] = []  # the parts of the file that are skipped, and could matter
         self._notes: dict[str, list[int]] = {}
+        self._caveats: Counter[caveats.Caveat | str] = Counter()
 
     def error(self, line: int, cause: object) -> InputError:
         return located(self.path, line, cause)
@@ -143,6 +149,10 @@ class CaseBuilder:
     def note(self, line: int, text: str) -> None:
         """Tell the user what was ignored or approximated. Equal texts are counted, as one."""
         self._notes.setdefault(text, [line, 0])[1] += 1
+
+    def caveat(self, caveat: caveats.Caveat | str, count: int = 1) -> None:
+        """Have this said beside every verdict, because it could change one."""
+        self._caveats[caveat] += count
 
     def add_bus(self, bus: Bus) -> Bus:
         if not 0 <= bus.id <= 2**53:
@@ -185,7 +195,19 @@ class CaseBuilder:
             for text, (line, count) in sorted(self._notes.items(), key=lambda note: note[1][0])
         )
         about = tuple(self.area_names.items()), self.frequency_hz, self.file_format
-        return Network(self.path.stem, self.base_mva, *tables, point, notices, taps, shunts, *about)
+        contents = *tables, point, notices, taps, shunts, *about
+        return Network(self.path.stem, self.base_mva, *contents, caveats=self._all_caveats())
+
+    def _all_caveats(self) -> tuple[str, ...]:
+        found = []
+        connected = (bus for bus in self.buses.values() if bus.kind != BusKind.ISOLATED)
+        without_band = sum(bus.band_is_assumed for bus in connected)
+        if without_band:
+            found.append(caveats.assumed_band(*self.assumed_band).caveat.of(without_band))
+        found += caveats.unread(self.unread)
+        for caveat, count in self._caveats.items():
+            found.append(caveat if isinstance(caveat, str) else caveat.of(count))
+        return tuple(found)
 
     def _check(self) -> None:
         for bus in self.buses.values():

@@ -14,7 +14,7 @@ from opsbus.formats.psse.raw import is_raw, read_raw
 from opsbus.formats.supplement import supplemented
 from opsbus.formats.text import decode, read_bytes, read_head
 from opsbus.grid.network import Network
-from opsbus.grid.outages import STANDARD_LISTS, OutageList
+from opsbus.grid.outages import STANDARD_LISTS, Outage, OutageList
 
 EXAMPLES = Path(__file__).parent.parent / "examples"
 
@@ -80,5 +80,16 @@ def read_outage_list(wanted: str | Path, network: Network) -> OutageList:
         raise InputError(f"{wanted}: no such file, and not one of {', '.join(STANDARD_LISTS)}")
     is_text_file = path.is_file() and not read_head(path).startswith(b"PK")  # a pipe reads once
     if is_text_file and is_con((decoded := decode(path)).text):
-        return read_con(path, decoded.noted(), network)
-    return read_outages(path, network)
+        outages = read_con(path, decoded.noted(), network)
+    else:
+        outages = read_outages(path, network)
+    if not any(_takes_something_out(outage, network) for outage in outages):
+        raise InputError(
+            f"{path}: all that it lists is out of service already, so it has no outage"
+        )
+    return outages
+
+
+def _takes_something_out(outage: Outage, network: Network) -> bool:
+    point = network.point
+    return outage.switched(point).switching != point.switching

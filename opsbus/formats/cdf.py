@@ -12,6 +12,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
+from opsbus.formats import caveats
 from opsbus.formats.builder import Branch, Bus, CaseBuilder, Tap, Unit
 from opsbus.grid.network import BusKind, Network
 
@@ -229,9 +230,11 @@ def _add_bus(case: CaseBuilder, row: Row) -> None:
     bus.vm, bus.va = value["vm"] or 1.0, math.radians(value["va"])
     bus.constant_power = complex(value["load_p"], value["load_q"]) / base
     bus.shunt = complex(value["g"], value["b"])
+    bus.band_is_assumed = True
     case.add_bus(bus)
     if value["type"] == 1 and 0 < value["least"] < value["most"] < 2:
         bus.vm_min, bus.vm_max = value["least"], value["most"]
+        bus.band_is_assumed = False
         case.note(line, "a bus of type 1 keeps its Mvar, even outside its voltage limits")
     if bus.kind != BusKind.LOAD or value["gen_p"] or value["gen_q"]:
         case.units.append(_unit(case, bus, value))
@@ -272,6 +275,7 @@ def _branch(case: CaseBuilder, row: Row) -> Branch:
     branch.ratio, branch.shift = value["ratio"] or 1.0, math.radians(value["shift"])
     if value["type"] in (_MVAR_TAP, _PHASE_SHIFTER):
         case.note(line, "a transformer that controls a flow keeps its stored ratio and angle")
+        case.caveat(caveats.FLOW_CONTROLS)
     elif value["type"] == _VOLTAGE_TAP and value["least"] != value["most"]:
         side = {1: branch.from_bus, 2: branch.to_bus}.get(int(value["side"]), 0)
         if watched := abs(int(value["watched"])) or side:

@@ -60,6 +60,6 @@ def _value(path: Path, name: str, variable: Variable) -> Value:
         return Value(path, name, numbers=numbers)
     if (words := variable.words()) is not None:
         return Value(path, name, words=words)
-    if name in (*BUS_NAMES, "branch_name"):
+    if name in (*BUS_NAMES, "branch_name", "gentype", "genfuel"):
         name = f"{name} (not a cell array of text)"  # so that it is left out, with a notice
     return Value(path, name, words=[["?"]] if variable.size else [])

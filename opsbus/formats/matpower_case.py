@@ -1,6 +1,7 @@
 """Makes a network of a MATPOWER case's fields, whichever kind of file held them."""
 
 import math
+import re
 from dataclasses import replace
 from itertools import pairwise
 from pathlib import Path
@@ -9,8 +10,11 @@ import numpy as np
 
 from opsbus.arrays import Bools, Floats, Ints
 from opsbus.errors import InputError
+from opsbus.formats import caveats
 from opsbus.formats import matpower_columns as columns
 from opsbus.formats.matlab_value import Value
+from opsbus.formats.matpower_caveats import caveats_of
+from opsbus.formats.matpower_extras import FIELDS, with_extras
 from opsbus.grid.admittance import LEAST_IMPEDANCE
 from opsbus.grid.costs import Cost
 from opsbus.grid.network import Branches, Buses, BusKind, Generators, Network, OperatingPoint
@@ -18,7 +22,11 @@ from opsbus.grid.network import Branches, Buses, BusKind, Generators, Network, O
 REQUIRED = ("baseMVA", "bus", "gen", "branch")
 BUS_NAMES = ("bus_name", "bus_names", "busname", "busnames")
 _READ = {*REQUIRED, *BUS_NAMES, "version", "gencost", "dcline", "branch_name", "branch_g"}
-_DESCRIPTIVE = {"areas", "gentype", "genfuel", "gen_name"}
+_KINDS_OF_UNIT = "gentype", "genfuel"
+_READ |= {*_KINDS_OF_UNIT, *FIELDS}
+_DESCRIPTIVE = {"areas", "gen_name"}
+# MATPOWER's codes for photovoltaic plants and wind turbines, and the usual words for their fuels.
+_BY_WEATHER = re.compile(r"pv|rtpv|w[ts1-4]|wnd|sun|.*(?:wind|solar).*")
 _SOLVER_STATE = {"order", "internal", "success", "et", "iterations", "f", "x", "om", "raw"}
 _SOLVER_STATE |= {"mu", "var", "lin", "nle", "nli", "nln", "qdc"}
 _UPPER_LIMITS = {"Qmax", "Pmax", "Vmax", "rateA", "rateB", "rateC", "angmax", "ramp_10"}
@@ -56,16 +64,22 @@ def network_of(path: Path, fields: dict[str, Value], file_format: str) -> Networ
         tap_ratio=np.where(branch["ratio"] == 0, 1.0, branch["ratio"]),
     )
     generators = _generators(gen, buses, base, _costs(fields.get("gencost"), len(gen["bus"])))
+    fields = _without_misfit_kinds(fields, len(generators))
+    generators = replace(generators, follows_weather=_follows_weather(fields, len(generators)))
     branches = _branches(branch, buses, base, fields.get("branch_name"))
     notices = _notices(fields, gen, branch)
     if "branch_g" in fields:
         branches = _with_conductance(branches, fields["branch_g"], point.tap_ratio)
+    found = []
     if "dcline" in fields:
         links = _Table(fields["dcline"], columns.DCLINE, len(columns.DCLINE))
         buses = _with_links(buses, links, base, notices)
-    return Network(
+        found += _caveats_of_links(links)
+    network = Network(
         path.stem, base, buses, generators, branches, point, tuple(notices), file_format=file_format
     )
+    found = [*caveats_of(network, fields, _unread(fields)), *found]
+    return caveats.recounted(with_extras(replace(network, caveats=tuple(found)), fields), {})
 
 
 def _is_version_1(fields: dict[str, Value]) -> bool:
@@ -173,6 +187,26 @@ def _generators(gen: _Table, buses: Buses, base: float, costs: list[Cost]) -> Ge
     )
 
 
+def _without_misfit_kinds(fields: dict[str, Value], count: int) -> dict[str, Value]:
+    """People add a unit and forget its fuel. Under another name, the list is reported as unread."""
+    fields = dict(fields)
+    for name in _KINDS_OF_UNIT:
+        try:
+            _names(fields.get(name), count, "generators")
+        except InputError:
+            misfit = f"{name} (not one for each generator)"
+            fields[misfit] = replace(fields.pop(name), name=misfit)
+    return fields
+
+
+def _follows_weather(fields: dict[str, Value], count: int) -> Bools:
+    follows = np.zeros(count, bool)
+    for name in _KINDS_OF_UNIT:
+        for unit, word in enumerate(_names(fields.get(name), count, "generators")):
+            follows[unit] |= bool(_BY_WEATHER.fullmatch(word[:60].lower()))
+    return follows
+
+
 def _branches(branch: _Table, buses: Buses, base: float, names: Value | None) -> Branches:
     branch.refuse(branch["fbus"] == branch["tbus"], "tbus", "is also its fbus")
     for column in ("ratio", "rateA", "rateB", "rateC"):
@@ -231,6 +265,13 @@ def _with_links(buses: Buses, links: _Table, base: float, notices: list[str]) ->
     )
 
 
+def _caveats_of_links(links: _Table) -> list[str]:
+    """An idle link changes nothing by being fixed, or by being in no outage."""
+    carries = np.any([links["Pf"], links["Qf"], links["Qt"]], axis=0)
+    count = int((carries & (links["status"] > 0)).sum())
+    return [caveats.DC_LINKS.of(count)] if count else []
+
+
 def _costs(value: Value | None, units: int) -> list[Cost]:
     if value is None or value.is_empty:
         return []
@@ -265,12 +306,19 @@ def _cost(row: list[float]) -> Cost:
     return Cost((), tuple(zip(terms[::2], terms[1::2], strict=True)), startup, shutdown)
 
 
-def _notices(fields: dict[str, Value], gen: _Table, branch: _Table) -> list[str]:
+def _unread(fields: dict[str, Value]) -> list[Value]:
     known = _READ | _DESCRIPTIVE | _SOLVER_STATE
-    found = [
-        str(value.error(f"mpc.{name} is not read, so the results leave it out"))
+    return [
+        value
         for name, value in fields.items()
         if not value.is_empty and name.partition(".")[0] not in known
+    ]
+
+
+def _notices(fields: dict[str, Value], gen: _Table, branch: _Table) -> list[str]:
+    found = [
+        str(value.error(f"mpc.{value.name} is not read, so the results leave it out"))
+        for value in _unread(fields)
     ]
     if (curved := np.nan_to_num(gen["Pc1"]) != np.nan_to_num(gen["Pc2"])).any():
         text = f"capability curves (Pc1 to Qc2max) are not applied; units with one: {curved.sum()}"

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from opsbus.formats.matpower_extras import extra_matrices
 from opsbus.grid.loads import Demand
 from opsbus.grid.network import Network
 
@@ -25,7 +26,7 @@ def folded(network: Network) -> Network:
     np.add.at(shunts, branches.to_bus, (branches.to_g + 1j * branches.to_b) * point.branch_closed)
     drawn = load.constant + load.current * vm
     is_remote = (network.buses.remote_bus >= 0)[generators.bus]
-    p_min, p_max = generators.output_range(point.gen_p)
+    p_min, p_max = np.where(generators.is_held, point.gen_p, [generators.p_min, generators.p_max])
     return replace(
         network,
         buses=replace(network.buses, shunt_g=shunts.real.copy(), shunt_b=shunts.imag.copy()),
@@ -50,7 +51,6 @@ def losses_of_folding(network: Network) -> list[str]:
         "loads of constant current become constant power": [buses.current_p, buses.current_q],
         "DC links and FACTS devices become loads": [buses.link_p, buses.link_q],
         "units that hold a remote voltage hold their own bus instead": [buses.remote_bus >= 0],
-        "star points become ordinary buses": [buses.is_star],
         "units that may not move get Pmin = Pmax": [network.generators.is_held],
     }
     found = [text for text, columns in changes.items() if np.any(columns)]
@@ -58,4 +58,21 @@ def losses_of_folding(network: Network) -> list[str]:
         found.append("tap changers and switched shunts become fixed")
     if branches.circuit:
         found.append("circuit and machine ids are left out; branches and units keep their order")
+    if extra_matrices(network):
+        found.append("other programs ignore the fields mpc.opsbus_*, and may give another verdict")
     return found
+
+
+def caveats_of_folding(network: Network) -> list[str]:
+    """What is folded in and then acts otherwise after an outage, as one caveat or none."""
+    buses = network.buses
+    branches = network.branches
+    is_folded = {
+        "line shunts": np.any([branches.from_g, branches.from_b, branches.to_g, branches.to_b]),
+        "loads of constant current": np.any([buses.current_p, buses.current_q]),
+        "remote voltage control": np.any(buses.remote_bus >= 0),
+        "tap changers": bool(network.tap_changers),
+        "switched shunts": bool(network.switched_shunts),
+    }
+    parts = [name for name, applies in is_folded.items() if applies]
+    return [f"this copy has fixed what varies in its source ({', '.join(parts)})"] if parts else []

@@ -9,7 +9,8 @@ import numpy as np
 
 from opsbus.arrays import Bools, Floats, Ints
 from opsbus.formats import matpower_columns as columns
-from opsbus.formats.matpower_folding import folded, losses_of_folding
+from opsbus.formats.matpower_extras import CAVEATS, extra_matrices
+from opsbus.formats.matpower_folding import caveats_of_folding, folded, losses_of_folding
 from opsbus.formats.text import write_text
 from opsbus.grid.costs import Cost
 from opsbus.grid.network import Network
@@ -33,10 +34,11 @@ def write_matpower(network: Network, path: Path) -> None:
         rows = [_cost_row(cost) for cost in costs]
         width = max(map(len, rows))
         lines += _matrix("gencost", columns.GENCOST, [r + [0] * (width - len(r)) for r in rows])
-    for table_name, names in (("bus", network.buses.name), ("branch", network.branches.name)):
-        if names:
-            quoted = (name.replace("'", "''") for name in names)
-            lines += ["", f"mpc.{table_name}_name = {{", *(f"\t'{name}';" for name in quoted), "};"]
+    lines += _texts("bus_name", network.buses.name)
+    lines += _texts("branch_name", network.branches.name)
+    for name, matrix in extra_matrices(network).items():
+        lines += _matrix(name, ["MATPOWER ignores this field."], matrix.tolist())
+    lines += _texts(CAVEATS, [*network.caveats, *caveats_of_folding(network)])
     write_text(path, "\n".join(lines) + "\n")
     for change in changes:
         logging.getLogger("opsbus").warning("in %s, %s", path, change)
@@ -57,6 +59,11 @@ def matpower_tables(network: Network) -> dict[str, Floats]:
 def _matrix(name: str, header: Sequence[str], rows: Iterable[Sequence[float]]) -> list[str]:
     body = ("".join(f"\t{value:.15g}" for value in row).replace("inf", "Inf") + ";" for row in rows)
     return ["", "%\t" + "\t".join(header), f"mpc.{name} = [", *body, "];"]
+
+
+def _texts(name: str, texts: Sequence[str]) -> list[str]:
+    quoted = (text.replace("'", "''") for text in texts)
+    return ["", f"mpc.{name} = {{", *(f"\t'{text}';" for text in quoted), "};"] if texts else []
 
 
 def _bus_table(network: Network) -> _Table:

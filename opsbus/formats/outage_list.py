@@ -9,11 +9,13 @@ import csv
 import logging
 import re
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 
 from opsbus.errors import InputError
 from opsbus.formats.element_names import Elements, bare, element_keys, refuse_date
-from opsbus.formats.tables import Row, Sheet, Table, sheets_of
+from opsbus.formats.supplement_columns import answer_in
+from opsbus.formats.tables import Default, Row, Sheet, Table, sheets_of
 from opsbus.grid.network import Network
 from opsbus.grid.outages import Outage
 
@@ -22,6 +24,19 @@ _NAME_HEADING = re.compile(r"id|name|label|(?:outage|contingency)(?:id|name)?")
 _ELEMENT_HEADING = re.compile(r"elements?\d*")
 _COMMENT = re.compile(r"(^|\s)#.*")
 _DATE_OR_YEAR = re.compile(r"\b(?:19|20)\d\d(?:-\d\d-\d\d)?\b(?![-,;]\d)")
+
+_ENABLED = Default("enabled", "every row", spellings="enabled?|included?")
+_FURTHER_ELEMENT = Default(
+    "",
+    "an outage of only the elements in the other columns",
+    hints=(
+        r"^(?:second|2nd|third|3rd|other|also|and|lost|tripped)?(?:from|to|third|tertiary)?"
+        r"(?:bus|branch|line|transformer|trafo|gen|generator|unit|machine|load|shunt)"
+        r"(?:id|no|number)?[\dbk]?$"
+    ),
+)
+_ACTION = "action|operation"  # of a heading
+_LOSS = re.compile(r"(?:open|trip|disconnect|remove|out|off|los[est]|abr|deslig).*", re.IGNORECASE)
 
 
 def read_outages(path: Path, network: Network) -> tuple[Outage, ...]:
@@ -35,6 +50,7 @@ def read_outages(path: Path, network: Network) -> tuple[Outage, ...]:
         elif not is_tabled:
             outages.add_lines(sheet)
         else:
+            _refuse_elements(sheet)
             _warn(f"{sheet.place}: it has no header of an outage list, so it is not read")
     if not outages.lost:
         raise InputError(f"{path}: the file lists no outages")
@@ -50,11 +66,15 @@ class _Outages:
         for line, cells in table.titles:
             if any(_ELEMENT.match(cell.rpartition(":")[2].strip()) for cell in cells):
                 raise table.place.error(line, "this outage is above the header; move it below")
+        _refuse_unread_parts(table)
+        table = table.with_defaults(table.columns, _ENABLED)
         # Such a row has room for one branch, so rows that share a name are lost together.
         by_rows = not any(map(_ELEMENT_HEADING.fullmatch, map(bare, table.headings)))
         by_rows &= any(key in table.columns for key in ("to_bus", "unit", "branch", "gen"))
         previous = None
         for row in table:
+            if row.text("enabled") and not answer_in(row, "enabled"):
+                continue
             try:
                 label, lost = self._by_header(row)
                 if by_rows and label and label == previous:
@@ -118,6 +138,29 @@ class _Outages:
         label = label or "+".join(dict.fromkeys(lost))
         if set(self.lost.setdefault(label, lost)) != set(lost):
             raise InputError(f"the name {label!r} is used for two different outages")
+
+
+def _refuse_elements(sheet: Sheet) -> None:
+    """In a sheet that is not read, they would be outages that are never checked."""
+    for line, cells in sheet.content if isinstance(sheet.content, list) else ():
+        if any(re.fullmatch(r"(?i)(branch|gen)\.\S+", cell) for cell in cells):
+            raise sheet.place.error(line, "this outage is on a sheet without a header; add one")
+
+
+def _refuse_unread_parts(table: Table) -> None:
+    """An outage must not be studied without one of its elements, or as another action."""
+    read = dict(table.columns)
+    for place, heading in enumerate(table.headings):
+        filled = [row for row in table if any(row.cells[place : place + 1])]
+        # Elements that are written out are read under any heading. Words are only labels.
+        if not any(re.fullmatch(r"\d+(?:[.,]0*)?", row.cells[place]) for row in filled):
+            read[f"column {place}"] = place
+        if re.fullmatch(_ACTION, bare(heading)):
+            for row in filled:
+                if not _LOSS.fullmatch(row.cells[place]):
+                    action = row.cells[place][:40]
+                    raise row.error(f"an outage can only take elements out, not {action!r} them")
+    replace(table, columns=read).with_defaults(read, _FURTHER_ELEMENT)
 
 
 def _header_keys(cells: list[str]) -> list[str] | None:

@@ -1,5 +1,6 @@
 """Supplies from tables what a case's format lacks: costs, ramps, limits and ratings."""
 
+import math
 from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
@@ -8,8 +9,16 @@ import numpy as np
 
 from opsbus.arrays import Bools, Floats
 from opsbus.errors import InputError
+from opsbus.formats.caveats import recounted
 from opsbus.formats.element_names import Elements, bare
-from opsbus.formats.supplement_columns import DESCRIPTIVE, QUANTITIES, header_keys, value_in
+from opsbus.formats.supplement_columns import (
+    CONVERTED,
+    DESCRIPTIVE,
+    QUANTITIES,
+    header_keys,
+    refuse_unread_values,
+    value_in,
+)
 from opsbus.formats.tables import Row, Table, sheets_of
 from opsbus.grid.costs import Cost
 from opsbus.grid.network import Branches, Buses, Generators, Network
@@ -37,7 +46,16 @@ def supplemented(network: Network, *paths: Path) -> Network:
         supplement.read(path)
     buses, generators, branches = supplement.buses(), supplement.generators(), supplement.branches()
     notices = (*network.notices, *supplement.notices)
-    return replace(network, buses=buses, generators=generators, branches=branches, notices=notices)
+    whole = replace(network, buses=buses, generators=generators, branches=branches, notices=notices)
+    return recounted(whole, supplement.supplied())
+
+
+def _put(cells: _Cells, column: str, position: int, cell: _Cell) -> None:
+    first = cells.setdefault(column, {}).setdefault(position, cell)
+    if first.value != cell.value and not np.isclose(first.value, cell.value, rtol=1e-12, atol=0):
+        sheet = first.row.table.place.sheet
+        where = f"line {first.row.line}" + (f" of the sheet {sheet}" if sheet else "")
+        raise cell.row.error(f"{column} is {cell.value:g} here, but {first.value:g} on {where}")
 
 
 class _Supplement:
@@ -54,6 +72,7 @@ class _Supplement:
                     f"{sheet.place}: it has no supplement's header, and is not read"
                 )
                 continue
+            refuse_unread_values(table)
             self._note_other_columns(table)
             for row in table:
                 self._read_row(row, cells)
@@ -66,10 +85,29 @@ class _Supplement:
         for column, given in cells.items():
             self._cells[column] |= given
 
+    def supplied(self) -> dict[str, list[int]]:
+        return {column: list(cells) for column, cells in self._cells.items()}
+
     def buses(self) -> Buses:
         buses = self._network.buses
         low, high = self._band("vm_min_pu", buses.vm_min, "vm_max_pu", buses.vm_max, 1)
-        return replace(buses, vm_min=low, vm_max=high)
+        lower, upper = "emergency_vm_min_pu", "emergency_vm_max_pu"
+        emergency_low = self._column(lower, buses.emergency_vm_min, 1)
+        emergency_high = self._column(upper, buses.emergency_vm_max, 1)
+        least = np.where(emergency_low > 0, emergency_low, low)
+        most = np.where(emergency_high > 0, emergency_high, high)
+        for column in (lower, upper, "vm_min_pu", "vm_max_pu"):
+            for bus, cell in self._cells[column].items():
+                if least[bus] > most[bus]:
+                    band = f"{least[bus]:g} to {most[bus]:g} pu"
+                    raise cell.row.error(f"the band after an outage would be {band}")
+        return replace(
+            buses,
+            vm_min=low,
+            vm_max=high,
+            emergency_vm_min=emergency_low,
+            emergency_vm_max=emergency_high,
+        )
 
     def branches(self) -> Branches:
         branches, base = self._network.branches, self._network.base_mva
@@ -82,7 +120,8 @@ class _Supplement:
             ("rate_a_mva", "rate_b_mva", "rate_c_mva"),
             "the rating after an outage (C, else B) is below the normal one",
         )
-        return replace(branches, rate_a=a, rate_b=b, rate_c=c)
+        is_current = self._answers("rating_is_current", branches.rating_is_current)
+        return replace(branches, rate_a=a, rate_b=b, rate_c=c, rating_is_current=is_current)
 
     def generators(self) -> Generators:
         units, base = self._network.generators, self._network.base_mva
@@ -91,7 +130,7 @@ class _Supplement:
         ramp = self._column("ramp_10_mw", units.ramp_10, base)
         self._note(ramp == 0, ("ramp_10_mw",), "a ramp of 0 means no limit; may_move holds a unit")
         costs, unpriced = self._costs()
-        is_held = self._column("may_move", ~units.is_held, 1) == 0
+        is_held = ~self._answers("may_move", ~units.is_held)
         return replace(
             units,
             p_min=p_min,
@@ -101,6 +140,12 @@ class _Supplement:
             ramp_10=np.where(np.isinf(ramp), 0, ramp),
             p_cost=costs,
             is_held=is_held | unpriced,
+            blocks_rise=self._answers("blocks_rise", units.blocks_rise),
+            blocks_fall=self._answers("blocks_fall", units.blocks_fall),
+            follows_weather=self._answers("follows_weather", units.follows_weather),
+            step_up_r=self._column("step_up_r_pu", units.step_up_r, 1),
+            step_up_x=self._column("step_up_x_pu", units.step_up_x, 1),
+            step_up_ratio=self._column("step_up_ratio", units.step_up_ratio, 1),
         )
 
     def _note_other_columns(self, table: Table) -> None:
@@ -118,16 +163,37 @@ class _Supplement:
         for heading in row.table.columns:
             if heading not in QUANTITIES or not row.text(heading):
                 continue
-            kind, column, value = QUANTITIES[heading].kind, heading, value_in(row, heading)
-            if heading == "ramp_mw_per_min":
-                column, value = "ramp_10_mw", 10 * value
+            kind = QUANTITIES[heading].kind
+            value = value_in(row, heading)
             if kind not in positions:
                 positions[kind] = self._position(row, kind, heading)
-            first = cells.setdefault(column, {}).setdefault(positions[kind], _Cell(value, row))
-            if first.value != value and not np.isclose(first.value, value, rtol=1e-12, atol=0):
-                sheet = first.row.table.place.sheet
-                where = f"line {first.row.line}" + (f" of the sheet {sheet}" if sheet else "")
-                raise row.error(f"{column} is {value:g} here, but {first.value:g} on {where}")
+            position = positions[kind]
+            value = self._converted(row, heading, position, value)
+            _put(cells, CONVERTED.get(heading, heading), position, _Cell(value, row))
+            if heading.endswith("_amps"):
+                _put(cells, "rating_is_current", position, _Cell(1.0, row))
+
+    def _converted(self, row: Row, heading: str, position: int, value: float) -> float:
+        if heading == "ramp_mw_per_min":
+            return 10 * value
+        if heading.endswith("_kv"):
+            vm = value / self._base_kv(row, heading, [position])
+            if vm > QUANTITIES[CONVERTED[heading]].highest:
+                raise row.error(f"{heading} {value:g} is {vm:.3g} times the bus's base voltage")
+            return vm
+        if heading.endswith("_amps"):
+            ends = self._network.branches.ends[:, position].tolist()
+            return math.sqrt(3) * self._base_kv(row, heading, ends) * value / 1000
+        return value
+
+    def _base_kv(self, row: Row, heading: str, buses: list[int]) -> float:
+        kv = self._network.buses.base_kv[buses]
+        advice = f"give {CONVERTED[heading]} in its place"
+        if kv.min() <= 0:
+            raise row.error(f"{heading} needs a base voltage, which the case lacks; {advice}")
+        if kv.min() != kv.max():
+            raise row.error(f"{heading} could be at {kv[0]:g} or at {kv[1]:g} kV; {advice}")
+        return float(kv[0])
 
     def _position(self, row: Row, kind: str, column: str) -> int:
         try:
@@ -147,6 +213,9 @@ class _Supplement:
         for position, cell in self._cells[column].items():
             values[position] = cell.value / base
         return values
+
+    def _answers(self, column: str, own: Bools) -> Bools:
+        return self._column(column, own, 1).astype(bool)
 
     def _band(
         self, lower: str, own_low: Floats, upper: str, own_high: Floats, base: float

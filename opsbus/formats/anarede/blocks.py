@@ -5,6 +5,7 @@ from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
+from opsbus.formats import caveats
 from opsbus.formats.anarede.layouts import LAYOUTS, NARROW, is_narrow, layout_under
 from opsbus.formats.anarede.records import LineReader, Record, real_number
 from opsbus.formats.builder import CaseBuilder
@@ -64,7 +65,9 @@ def read_deck(case: CaseBuilder, text: str) -> Deck:
             _read_block(case, deck, code, _body(case, lines, code, line))
         elif not HARMLESS.fullmatch(code):
             case.note(line, _CONSEQUENCES.get(code, f"{code} is not run, and may alter the case"))
+            case.unread.append(code)
     case.note(line, "the file ends without FIM, so it may have been cut short")
+    case.caveat(caveats.CUT_SHORT)
     return deck
 
 
@@ -91,6 +94,7 @@ def _pass_over(case: CaseBuilder, line: int, content: str, previous: str) -> Non
         case.note(line, "a line that belongs to no block is ignored")
     elif previous == "ULOG" and content.strip() == "1":
         case.note(line, "the data file that ULOG 1 names is not read")
+        case.unread.append("ULOG 1")
     elif previous.startswith(("D", "EXLF")) and not _is_end(content):
         raise case.error(line, f"{content.strip()[:20]!r} is in no block, and is no execution code")
 
@@ -126,6 +130,7 @@ def _read_block(case: CaseBuilder, deck: Deck, code: str, body: Lines) -> None:
     elif (skipped := [line for line, _ in data]) and not HARMLESS.fullmatch(code):
         cause = _CONSEQUENCES.get(code, f"{code} is not read, and may bear on the results")
         case.note(skipped[0], cause)
+        case.unread.append(code)
 
 
 def _settings(case: CaseBuilder, code: str, data: Lines) -> Iterator[tuple[int, str, str]]:

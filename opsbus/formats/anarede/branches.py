@@ -3,7 +3,8 @@
 import cmath
 import math
 
-from opsbus.formats.anarede.records import Record
+from opsbus.formats import caveats
+from opsbus.formats.anarede.records import Record, real_number
 from opsbus.formats.anarede.tables import CircuitKey, Tables, circuit_key
 from opsbus.formats.builder import Branch, CaseBuilder, Tap
 
@@ -58,6 +59,10 @@ def _branch(tables: Tables, record: Record, percent: complex) -> Branch:
     branch = Branch(record.line, ends[0], ends[1], percent / 100, str(record.whole("Nc")))
     ratings = record.real("Cn"), record.real("Ce")
     branch.rate_a, branch.rate_b = (0.0 if r == UNRATED else r / case.base_mva for r in ratings)
+    # MFCT has ANAREDE divide each flow by its voltage before it compares it with the rating.
+    branch.rating_is_current = tables.deck.asks_for("MFCT")
+    if record.is_on and 0 < (real_number(record.text("Cq")) or 0) < ratings[0] != UNRATED:
+        case.caveat(caveats.EQUIPMENT_RATINGS)
     branch.closed = record.is_on
     case.branches.append(branch)
     return branch
@@ -69,6 +74,7 @@ def _series_reactance(case: CaseBuilder, record: Record) -> float:
     holds_reactance = record.text("C", "X") == "X"
     if not holds_reactance:
         case.note(record.line, "a series capacitor keeps its stored reactance, not its flow")
+        case.caveat(caveats.FLOW_CONTROLS)
     for name in ("Vsp", "Xv", "Xmax")[not holds_reactance :]:
         if name in record:
             return record.real(name)
@@ -88,6 +94,7 @@ def _make_transformer(
     control = control or Record(record.line, {})
     if control.text("C", "F").upper() != "F":
         case.note(control.line, "a phase shifter keeps its stored angle, not its flow")
+        case.caveat(caveats.FLOW_CONTROLS)
     if least == most:
         return
     # The sign of Bc only says on which side of the transformer the bus lies.

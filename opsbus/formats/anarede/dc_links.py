@@ -4,11 +4,23 @@ import math
 from collections import defaultdict
 from typing import NamedTuple
 
+from opsbus.formats import caveats
 from opsbus.formats.anarede.converter import Bridge, CapacitorBridge
 from opsbus.formats.anarede.records import Record
 from opsbus.formats.anarede.tables import Tables
 from opsbus.formats.builder import Bus
+from opsbus.formats.dc_line import (
+    LEAST_VOLTAGE_SHARE,
+    NO_CEILING,
+    Characteristic,
+    DcState,
+    Order,
+    limited_state,
+    note_low_voltage,
+)
 from opsbus.grid.network import BusKind
+
+_DEFAULT_MARGIN_PCT = 10.0
 
 
 class Terminal(NamedTuple):
@@ -22,6 +34,12 @@ class Terminal(NamedTuple):
     def sign(self) -> int:
         """1 for a rectifier, -1 for an inverter."""
         return 1 if self.converter.text("T") == "R" else -1
+
+    @property
+    def reactance(self) -> float:
+        """Of commutation, in ohms a bridge."""
+        converter = self.converter
+        return converter.real("Xc") / 100 * converter.real("Vfs") ** 2 / converter.real("Snt")
 
 
 def add_dc_links(tables: Tables) -> None:
@@ -40,6 +58,7 @@ def add_dc_links(tables: Tables) -> None:
             continue
         for rectifier, inverter, ohms in _poles(tables, ends, conductance):
             _add_pole(tables, link, rectifier, inverter, ohms)
+        case.caveat(caveats.DC_LINKS)
 
 
 def _terminals(tables: Tables) -> dict[int, list[Terminal]]:
@@ -94,20 +113,48 @@ def _add_pole(
     kv, order = abs(held.pole.real("Vd")) or link.real("V"), abs(leader.control.real("Vsp"))
     if kv <= 0:
         raise case.error(held.pole.line, "the DC link has no voltage (Vd)")
+    scheduled = Characteristic(kv, 0.0 if held is inverter else ohms)
     if leader.control.text("C") == "C":
-        current = order / 1000
-    else:  # order = (kv + rise·I)·I, at the leader's own pole
-        rise = 0 if leader is held else leader.sign * ohms
-        current = 2 * order / (kv + math.sqrt(max(kv**2 + 4 * rise * order, 0)))
-    for end in (rectifier, inverter):
-        vd = kv + end.sign * current * (end.converter.real("Rra") + (0 if end is held else ohms))
-        if vd <= kv / 2:
+        wanted = Order(order / 1000)
+    else:  # at the leader's own pole
+        wanted = Order(order, is_power=True, ohms=ohms if leader is rectifier else 0.0)
+    current = wanted.ka(scheduled)
+    if math.isinf(current):
+        raise case.error(leader.control.line, "the DC line cannot carry the order (Vsp)")
+    state = DcState(scheduled.kv(current), current)
+    if current:
+        ceilings = _ceiling(rectifier, ohms), _ceiling(inverter, 0.0)
+        limited = limited_state(wanted, scheduled, *ceilings, _margin(inverter, current))
+        if limited != state:
+            note_low_voltage(case, link.line, is_solved=limited is not None)
+        state = limited or state
+    for end, line_ohms in ((rectifier, ohms), (inverter, 0.0)):
+        vd = state.inverter_kv + state.ka * (line_ohms + end.sign * end.converter.real("Rra"))
+        if vd <= LEAST_VOLTAGE_SHARE * kv:
             raise case.error(leader.control.line, "the DC line cannot carry the order (Vsp)")
-        drawn = complex(end.sign * vd * current, _reactive(tables, end, vd, current))
+        drawn = complex(end.sign * vd * state.ka, _reactive(tables, end, vd, state.ka))
         end.bus.link -= drawn / case.base_mva
     case.note(link.line, "a DC link is a fixed injection of P and Q at each end")
     if link.text("M") == "H":
         case.note(link.line, "a DC link in high-Mvar mode is taken to be in normal mode")
+
+
+def _ceiling(end: Terminal, line_ohms: float) -> Characteristic:
+    """The most voltage at the inverter's pole that a converter allows."""
+    least_tap = end.control.real("Tmn")
+    if end.converter.real("CCC") > 0 or not 0 < least_tap <= end.control.real("Tmx"):
+        return NO_CEILING
+    bridges = 3 / math.pi * end.converter.whole("p")
+    peak = math.sqrt(2) * end.converter.real("Vfs") * end.bus.vm / least_tap
+    no_load_kv = bridges * peak * math.cos(math.radians(end.control.real("Dtn")))
+    ohms = bridges * end.reactance + end.sign * end.converter.real("Rra") + line_ohms
+    return Characteristic(no_load_kv, ohms)
+
+
+def _margin(inverter: Terminal, ka: float) -> float:
+    """As a share of this current. The file gives it in % of the nominal one."""
+    nominal_ka = inverter.converter.real("Ino") / 1000 or ka
+    return inverter.control.real("Marg", _DEFAULT_MARGIN_PCT) / 100 * nominal_ka / ka
 
 
 def _reactive(tables: Tables, end: Terminal, vd: float, current: float) -> float:
@@ -115,7 +162,7 @@ def _reactive(tables: Tables, end: Terminal, vd: float, current: float) -> float
     if not abs(control.real("Dsp")) < 90:
         raise tables.case.error(control.line, "the converter's angle (Dsp) must be under 90°")
     count, kv = converter.whole("p"), converter.real("Vfs")
-    reactance = converter.real("Xc") / 100 * kv**2 / converter.real("Snt")
+    reactance = end.reactance
     bridge, angle = Bridge(vd / count, current, reactance), math.radians(control.real("Dsp"))
     if not current:
         return 0.0

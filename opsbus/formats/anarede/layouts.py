@@ -64,6 +64,7 @@ LAYOUTS: dict[str, Layout] = {
         "X%": _implied(27, 32, 2), "Mvar": _implied(33, 38, 3), "Tap": _implied(39, 43, 3),
         "Tmn": _implied(44, 48, 3), "Tmx": _implied(49, 53, 3), "Phs": _implied(54, 58, 2),
         "Bc": _whole(59, 64), **_run("Cn Ce", 65, 4), "Ns": _whole(73, 74),
+        "Cq": _text(75, 78),
     },
     "DCSC": {
         **_CIRCUIT, "E": _letter(17, STATES), "P": _text(18, 18), "B": _letter(19, STATES),
@@ -92,7 +93,7 @@ LAYOUTS: dict[str, Layout] = {
     "DGEI": {
         **_AT_BUS, "A": _text(8, 8), "Gr": _whole(10, 11), "E": _letter(13, STATES),
         "U": _whole(14, 16), "UOp": _whole(17, 19), "UOn": _whole(20, 22),
-        **_run("Pg Qg Qn Qm", 23, 5),
+        **_run("Pg Qg Qn Qm", 23, 5), "Xtrf": _text(43, 48),
     },
     "DCER": {
         **_AT_BUS, "Gr": _whole(9, 10), "Un": _whole(12, 13), "Kb": _whole(15, 19),
@@ -144,7 +145,9 @@ NARROW: dict[str, Layout] = {
         "Bc": _whole(53, 57), **_run("Pl Ql Sh", 58, 5), "Are": _whole(73, 74),
         "Vf": _implied(75, 78, 3),
     },
-    "DLIN": LAYOUTS["DLIN"] | {"Bc": _whole(59, 63), **_run("Cn Ce", 64, 4), "Ns": _whole(72, 73)},
+    "DLIN": LAYOUTS["DLIN"] | {
+        "Bc": _whole(59, 63), **_run("Cn Ce", 64, 4), "Ns": _whole(72, 73), "Cq": _text(74, 77),
+    },
 }
 # fmt: on
 

@@ -72,6 +72,7 @@ class _Selector:
         if not kinds <= self._sorted.keys():
             cause = "DCAR data that selects by other than BARR, AREA or TENS is ignored"
             self.case.note(record.line, cause)
+            self.case.unread.append("DCAR selection")
             return set()
         first, second = self._clause(record, 1), self._clause(record, 3)
         if record.text("C2") == "S":

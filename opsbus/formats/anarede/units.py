@@ -3,7 +3,10 @@
 import math
 from collections import defaultdict
 
-from opsbus.formats.anarede.records import Record
+import numpy as np
+
+from opsbus.formats import caveats
+from opsbus.formats.anarede.records import Record, real_number
 from opsbus.formats.anarede.tables import Tables
 from opsbus.formats.builder import Bus, Unit
 from opsbus.grid.network import BusKind
@@ -33,12 +36,22 @@ def add_units(tables: Tables, records: list[Record]) -> None:
         if regulates and record.whole("Bc"):
             _aim_plant(tables, bus, record, limits.get(bus.id))
     case.units += [unit for _, unit in groups]
+    _check_participation(tables, limits)
     if tables.deck.asks_for("QLIM"):
         _release_saturated(tables)
     _add_compensators(tables)
     for unit in case.units:
         unit.vm = _held_bus(tables, case.buses[unit.bus]).vm
         unit.base_mva = case.base_mva
+
+
+def _check_participation(tables: Tables, limits: dict[int, Record]) -> None:
+    p_max: defaultdict[int, float] = defaultdict(float)
+    for unit in tables.case.units:
+        p_max[unit.bus] += unit.p_max if unit.online else 0.0
+    factors = np.array([limits[bus].real("Fp") if bus in limits else 0.0 for bus in p_max])
+    if not caveats.are_in_proportion(factors, np.array(list(p_max.values()))):
+        tables.case.caveat(caveats.PARTICIPATION)
 
 
 def _limit(value: float) -> float:
@@ -66,6 +79,8 @@ def _group(tables: Tables, bus: Bus, record: Record) -> Unit:
     unit.online &= record.is_on and running > 0
     cause = "a DGEI group is one unit, with its values times UOp and no step-up transformer"
     tables.case.note(record.line, cause)
+    if unit.online and real_number(record.text("Xtrf")):
+        tables.case.caveat(caveats.STEP_UPS)
     return unit
 
 
@@ -159,6 +174,8 @@ def _add_compensators(tables: Tables) -> None:
         case.units.append(unit)
         cause = "an SVC holds the voltage that goes with its stored Qg: its slope is left out"
         case.note(record.line, cause)
+        if unit.online and record.real("Incl"):
+            case.caveat(caveats.SVC_SLOPES)
         if record.whole("Un") > 1:
             case.note(record.line, "an SVC group's Qg, Qn and Qm are taken to be for each unit")
 

@@ -2,8 +2,17 @@
 
 import math
 
+from opsbus.formats import caveats
+from opsbus.formats.dc_line import (
+    Characteristic,
+    DcState,
+    Order,
+    current_for,
+    limited_state,
+    note_low_voltage,
+)
 from opsbus.formats.psse import layouts
-from opsbus.formats.psse.converters import connect_converter
+from opsbus.formats.psse.converters import ceiling, connect_converter
 from opsbus.formats.psse.generators import reactive_at_power_factor
 from opsbus.formats.psse.reading import Reading, Unstated
 from opsbus.formats.psse.records import Record
@@ -23,21 +32,49 @@ def read_two_terminal(reading: Reading, head: Record) -> None:
     mode = head.code("MDC", BLOCKED, range(3))
     if mode == BLOCKED or is_cut_off(reading, head, ends, "IB"):
         return
-    r, compounding = head.real("RDC"), head.real("RCOMP", 0.0)
-    order, scheduled_kv = head.real("SETVL"), head.positive("VSCHD")
-    if mode == BY_POWER:  # at the rectifier, or if it is negative at the inverter
-        ka = _current(abs(order), scheduled_kv, r * (order > 0) - compounding)
-        if ka is None:
-            raise head.error(_OVERLOADED)
-        if scheduled_kv - compounding * ka < head.real("VCMOD", 0.0):
-            ka = abs(order) / scheduled_kv
-    else:
-        ka = abs(order) / 1000
-    if (inverter_kv := scheduled_kv - compounding * ka) <= 0:
-        raise head.error(_OVERLOADED)
-    connect_converter(reading, rectifier, inverter_kv + r * ka, ka)
-    connect_converter(reading, inverter, inverter_kv, -ka)
+    r = head.real("RDC")
+    state = _scheduled_state(head)
+    if state.ka:
+        own = ceiling(reading, rectifier, is_rectifier=True)
+        at_inverter = Characteristic(own.no_load_kv, own.ohms + r)
+        limited = _state(head, at_inverter, ceiling(reading, inverter, is_rectifier=False))
+        if limited != state:
+            note_low_voltage(reading.case, head.line, is_solved=limited is not None)
+        state = limited or state
+    connect_converter(reading, rectifier, state.inverter_kv + r * state.ka, state.ka)
+    connect_converter(reading, inverter, state.inverter_kv, -state.ka)
     reading.note(head, "a two-terminal DC line is a fixed injection at each end")
+    reading.case.caveat(caveats.DC_LINKS)
+
+
+def _schedule(head: Record) -> Characteristic:
+    return Characteristic(head.positive("VSCHD"), head.real("RCOMP", 0.0))
+
+
+def _order(head: Record, *ceilings: Characteristic) -> Order:
+    """A power is the rectifier's, or if it is negative the inverter's."""
+    value = head.real("SETVL")
+    if head.whole("MDC") != BY_POWER:
+        return Order(abs(value) / 1000)
+    order = Order(abs(value), is_power=True, ohms=head.real("RDC") * (value > 0))
+    lines = _schedule(head), *ceilings
+    ka = max(map(order.ka, lines))
+    switch_kv = head.real("VCMOD", 0.0)
+    if switch_kv and (math.isinf(ka) or min(line.kv(ka) for line in lines) < switch_kv):
+        return Order(abs(value) / head.positive("VSCHD"))
+    return order
+
+
+def _scheduled_state(head: Record) -> DcState:
+    ka = _order(head).ka(_schedule(head))
+    if math.isinf(ka) or _schedule(head).kv(ka) <= 0:
+        raise head.error(_OVERLOADED)
+    return DcState(_schedule(head).kv(ka), ka)
+
+
+def _state(head: Record, rectifier: Characteristic, inverter: Characteristic) -> DcState | None:
+    order = _order(head, rectifier, inverter)
+    return limited_state(order, _schedule(head), rectifier, inverter, head.real("DELTI", 0.0))
 
 
 def read_vsc(reading: Reading, head: Record) -> None:
@@ -66,6 +103,7 @@ def read_vsc(reading: Reading, head: Record) -> None:
         if 0 < end.real("SMAX", 0.0) < abs(mw):
             reading.note(end, "a VSC is scheduled above its rating, and is not cut back")
     reading.note(head, "a VSC DC line is a fixed injection at each end")
+    reading.case.caveat(caveats.DC_LINKS)
 
 
 def is_cut_off(reading: Reading, head: Record, ends: list[Record], bus_field: str) -> bool:
@@ -75,20 +113,13 @@ def is_cut_off(reading: Reading, head: Record, ends: list[Record], bus_field: st
     return cut_off
 
 
-def _current(mw: float, kv: float, ohms: float) -> float | None:
-    """The smaller root of mw = (kv + ohms·I)·I."""
-    if (discriminant := kv**2 + 4 * ohms * mw) < 0:
-        return None
-    return 2 * mw / (kv + math.sqrt(discriminant))
-
-
 def _vsc_injections(
     reading: Reading, head: Record, holding: Record, scheduled: Record
 ) -> list[float]:
     """The MW into the AC grid at each end. The current runs towards the scheduled one."""
     kv, mw, ka = holding.positive("DCSET"), scheduled.real("DCSET"), 0.0
     for _ in range(20):  # the loss depends on the current, but little
-        found = _current(mw + _loss_mw(scheduled, ka), kv, -head.real("RDC", 0.0))
+        found = current_for(mw + _loss_mw(scheduled, ka), kv, -head.real("RDC", 0.0))
         if found is None or abs(found) > 1e6:
             reading.note(head, f"{_OVERLOADED}, so it is taken to have no losses")
             return [-mw, mw]

@@ -2,6 +2,7 @@
 
 import math
 
+from opsbus.formats import caveats
 from opsbus.formats.builder import Branch, Bus
 from opsbus.formats.psse import layouts
 from opsbus.formats.psse.fields import is_quoted
@@ -25,16 +26,18 @@ def read_bus(reading: Reading, record: Record) -> None:
         record.whole("ZONE", 1),
         record.real("VM", 1.0),
         math.radians(record.real("VA", 0.0)),
-        record.real("NVLO", 0.9),
-        record.real("NVHI", 1.1),
+        record.real("NVLO", caveats.USUAL_BAND[0]),
+        record.real("NVHI", caveats.USUAL_BAND[1]),
         reading.power(record, "GL", "BL"),
     )
     record.whole("OWNER", 1)  # not used, but a voltage here would show that fields have slipped
     if bus.id <= 0 or bus.base_kv < 0 or bus.vm < 0:
         raise record.error("a bus's number must be positive, and its voltages not negative")
+    bus.band_is_assumed = not (record.field("NVLO") and record.field("NVHI"))
     if bus.vm_max <= 0 or bus.vm_max < bus.vm_min:
         reading.note(record, "a bus's NVLO and NVHI are not a band, so 0.9 to 1.1 pu is used")
-        bus.vm_min, bus.vm_max = 0.9, 1.1
+        bus.vm_min, bus.vm_max = caveats.USUAL_BAND
+        bus.band_is_assumed = True
     _read_emergency_band(reading, record, bus)
     reading.case.add_bus(bus)
 
@@ -94,6 +97,7 @@ def read_area(reading: Reading, record: Record) -> None:
 
 def read_multi_section_line(reading: Reading, record: Record) -> None:
     reading.note(record, "the sections of a multi-section line are separate branches in outages")
+    reading.case.caveat(caveats.MULTI_SECTION_LINES)
 
 
 def ratings(record: Record) -> tuple[float, float, float]:

@@ -3,8 +3,10 @@
 import numpy as np
 
 from opsbus.arrays import Floats
+from opsbus.formats import caveats
+from opsbus.formats.dc_line import LEAST_VOLTAGE_SHARE, note_low_voltage
 from opsbus.formats.psse import layouts
-from opsbus.formats.psse.converters import connect_converter
+from opsbus.formats.psse.converters import ceiling, connect_converter
 from opsbus.formats.psse.dc_links import BLOCKED, BY_POWER, is_cut_off
 from opsbus.formats.psse.reading import Reading
 from opsbus.formats.psse.records import Record
@@ -31,10 +33,42 @@ def read_multi_terminal(reading: Reading, head: Record) -> None:
         return
     places = {bus.whole("IDC"): place for place, bus in enumerate(buses)}
     poles, conductance = _poles(converters, buses, places), _conductance(buses, branches, places)
-    kv, ka = _solve(head, converters, poles, conductance)
+    kv, ka = _within_ceilings(reading, head, converters, poles, conductance)
     for converter, dc_kv, dc_ka in zip(converters, kv.tolist(), ka.tolist(), strict=True):
         connect_converter(reading, converter, dc_kv, dc_ka)
     reading.note(head, "a multi-terminal DC line is a fixed injection at each converter")
+    reading.case.caveat(caveats.DC_LINKS)
+
+
+def _within_ceilings(
+    reading: Reading, head: Record, converters: list[Record], poles: Floats, conductance: Floats
+) -> tuple[Floats, Floats]:
+    """A pole's voltage is lowered until each of its converters can reach its own."""
+    shares = np.ones(len(converters))  # of the scheduled voltage
+    scheduled = _solve(head, converters, poles, conductance, shares)
+    if scheduled is None:
+        raise head.error("the DC line's schedule has no solution")
+    is_negative = np.array([converter.whole("CNVCOD", 1) < 0 for converter in converters])
+    state: tuple[Floats, Floats] | None = scheduled
+    for _ in range(100):
+        if state is None or shares.min() < LEAST_VOLTAGE_SHARE:
+            break
+        kv, ka = state
+        most_kv = [_most_kv(reading, *pair) for pair in zip(converters, ka, strict=True)]
+        room = np.array(most_kv) / kv
+        if room.min() > 1 - 1e-9:
+            if shares.min() < 1:
+                note_low_voltage(reading.case, head.line, is_solved=True)
+            return state
+        for pole in (is_negative, ~is_negative):
+            shares[pole] *= room[pole].min(initial=1)
+        state = _solve(head, converters, poles, conductance, shares)
+    note_low_voltage(reading.case, head.line, is_solved=False)
+    return scheduled
+
+
+def _most_kv(reading: Reading, converter: Record, ka: float) -> float:
+    return ceiling(reading, converter, is_rectifier=ka > 0).kv(abs(ka)) if ka else np.inf
 
 
 def _across(record: Record, first: str, second: str, places: dict[int, int]) -> Floats:
@@ -73,15 +107,15 @@ def _conductance(buses: list[Record], branches: list[Record], places: dict[int, 
 
 
 def _solve(
-    head: Record, converters: list[Record], poles: Floats, conductance: Floats
-) -> tuple[Floats, Floats]:
-    """One converter on each pole holds its voltage; the others their power or current."""
+    head: Record, converters: list[Record], poles: Floats, conductance: Floats, shares: Floats
+) -> tuple[Floats, Floats] | None:
+    """One converter on each pole holds a share of its voltage; the others their orders."""
     holders = head.whole("VCONV"), head.whole("VCONVN", 0)
     holds = np.array([converter.whole("IB") in holders for converter in converters], bool)
     if not holds.any():
         raise head.error("VCONV is not the bus of one of the line's converters")
     order = np.array([converter.real("SETVL") for converter in converters])
-    held_kv, count = abs(order[holds]), len(conductance)
+    held_kv, count = abs(order * shares)[holds], len(conductance)
     matrix = np.block([[conductance, -poles[holds].T], [poles[holds], np.zeros([holds.sum()] * 2)]])
     kv = np.full(len(converters), held_kv.max())
     for _ in range(100):
@@ -95,4 +129,4 @@ def _solve(
         ka[holds], before, kv = found[count:], kv, poles @ found[:count]
         if abs(kv - before).max() < 1e-7 and abs(ka).max() < 1e6:
             return kv, ka
-    raise head.error("the DC line's schedule has no solution")
+    return None

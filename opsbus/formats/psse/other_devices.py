@@ -2,6 +2,7 @@
 
 import math
 
+from opsbus.formats import caveats
 from opsbus.formats.psse import layouts
 from opsbus.formats.psse.reading import Reading, Unstated
 from opsbus.formats.psse.records import Record
@@ -19,6 +20,7 @@ def read_facts(reading: Reading, record: Record) -> None:
     if any(bus.kind == BusKind.ISOLATED for bus in ends):
         return
     reading.note(record, "a FACTS device is a fixed injection at each of its buses")
+    reading.case.caveat(caveats.FACTS_DEVICES)
     if len(ends) == 1:
         most = abs(record.limit("SHMX", 9999.0)) / reading.case.base_mva * (ends[0].vm or 1)
         what = "the Mvar of a STATCOM"
@@ -41,6 +43,7 @@ def read_induction_machine(reading: Reading, record: Record) -> None:
     if on:
         bus.constant_power += record.real("PSET") / reading.case.base_mva
         reading.note(record, "an induction machine is a load of constant power")
+        reading.case.caveat(caveats.INDUCTION_MACHINES)
         has_losses = record.code("PCODE", 1, (1, 2)) != _ELECTRICAL
         what = "what an induction machine draws beyond PSET"
         reading.unstated.append(
@@ -58,3 +61,4 @@ def read_gne(reading: Reading, head: Record) -> None:
     for _ in range(lines + (not has_status)):
         reading.records.continuation(head)
     reading.note(head, "a GNE device is left out, with whatever power it exchanges")
+    reading.case.caveat(caveats.GNE_DEVICES)

@@ -8,6 +8,7 @@ import re
 from collections.abc import Iterator
 from enum import Enum
 
+from opsbus.formats import caveats
 from opsbus.formats.psse.reading import Reading
 from opsbus.formats.psse.records import Record
 
@@ -116,3 +117,4 @@ def _check_ending(
     if announced or lacks_devices or (left and reading.records.ends_mid_line):
         ending = f"the file ends before the {announced or left[0]}, and may be cut short"
         reading.case.note(line, f"{ending}; {advice}")
+        reading.case.caveat(caveats.CUT_SHORT)

@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterator
 
+from opsbus.formats import caveats
 from opsbus.formats.psse import layouts
 from opsbus.formats.psse.fields import unquoted
 from opsbus.formats.psse.reading import Identity, Reading
@@ -40,6 +41,7 @@ class Substations:
     def report(self, reading: Reading) -> None:
         if not (buses := list(self._at_odds)):
             return
+        reading.case.caveat(caveats.SWITCHES_AT_ODDS, len(buses))
         more = f" and {len(buses) - _LISTED} more" if len(buses) > _LISTED else ""
         reading.case.note(
             self._at_odds[buses[0]],

@@ -8,6 +8,7 @@ Three make a star.
 import math
 from dataclasses import dataclass
 
+from opsbus.formats import caveats
 from opsbus.formats.builder import Branch, Bus, Tap
 from opsbus.formats.psse import layouts
 from opsbus.formats.psse.corrections import Correction, read_correction
@@ -186,6 +187,7 @@ def _branch(
         branch.tap = _tap(reading, winding, end_ratio)
     elif mode > 1 and closed:
         reading.note(record, f"a transformer that controls {_OTHER_CONTROLS[mode]} is fixed")
+        reading.case.caveat(caveats.FLOW_CONTROLS)
     return branch
 
 
