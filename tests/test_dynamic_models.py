@@ -447,8 +447,27 @@ def test_the_comparison_sees_that_the_field_of_esdc2a_cannot_reverse():
     assert abs(found[0] - found[1]).max() > 2 * TOLERANCE_DEG
 
 
+def test_genroe_starts_at_the_angle_of_exponential_saturation():
+    """At rest, saturation divides each axis's mutual reactance by 1 + S."""
+    bench = one_machine(ROUND.replace("GENROU", "GENROE"), "SEXS 1 1 60 0.05 0 9", horizon_s=10)
+    assert_flat(bench)
+    voltage, current, _ = at_rest()
+    flux = voltage + complex(RA, 0.24) * current
+    saturation = 0.1 * abs(flux) ** (math.log(0.4 / 0.1) / math.log(1.2))
+    on_q_axis = flux + 1j * (1.7 - 0.24) / (1 + saturation * (1.7 - 0.15) / (1.8 - 0.15)) * current
+    angle = bench.system.start[bench.system.wiring.angle[1]]
+    assert angle == pytest.approx(cmath.phase(on_q_axis), abs=1e-5)
+
+
+def test_genroe_swings_as_genrou_where_their_saturations_are_the_same():
+    """With these two points, both curves are S(x) = 0.1·x."""
+    texts = [ROUND.replace("0.1 0.4", "0.1 0.12").replace("ROU", end) for end in ("ROU", "ROE")]
+    quadratic, exponential = (degrees(one_machine(text, FAST), HALF_WAY, TIMES) for text in texts)
+    assert abs(quadratic - exponential).max() < 1e-6
+
+
 def test_every_model_is_compared():
-    compared = {one.name for one in stored()[1].models} | set(DIAGRAMS) | {"GENSAL"}
+    compared = {one.name for one in stored()[1].models} | set(DIAGRAMS) | {"GENSAL", "GENROE"}
     assert compared == set(models())
 
 
@@ -646,6 +665,8 @@ def test_a_public_pair_starts_at_rest_and_gives_verdicts(data, name):
     bench = bench_of(case, dynamics, simplify="gridpack" in name, horizon_s=10)
     assert_flat(bench)
     machines = bench.system.machines
+    # Without its 111 unsupported models, wecc240 keeps up an oscillation of a few degrees.
+    mild = "undecided" if "wecc240" in name else "stable"
     largest = int(machines.bus[bench.system.flow.point.gen_p[machines.unit].argmax()])
     verdicts = bench.verdicts([Fault("", largest, 0.01), Fault("", largest, 2)])
-    assert [verdict.outcome for verdict in verdicts] == ["stable", "unstable"]
+    assert [verdict.outcome for verdict in verdicts] == [mild, "unstable"]

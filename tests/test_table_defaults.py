@@ -145,6 +145,7 @@ def test_a_column_that_displaces_no_default_passes(read):
     given = "clearing_s,tripped", "0.2,7-5"
     more = "clearing_s,tripped,kv,line,relay delay", "0.2,7-5,230,North,0.05"
     assert read("faults", *more) == read("faults", *given)
+    assert read("faults", "cct_s,lost_at_s,level_ka", "0.23,1.2,31") == read("faults")
     assert read("points", "offset,kv", "0,230") == read("points")
 
 

@@ -32,7 +32,7 @@ if TYPE_CHECKING:
     from opsbus.grid.network import Network
 
 PLOTTED, POOL_PAYS_FROM = 20, 1000  # faults; buses
-_STYLES = {"stable": "green", "unstable": "bold red", "failed": "magenta"}
+_STYLES = {"stable": "green", "unstable": "bold red", "undecided": "magenta", "failed": "magenta"}
 
 
 def stability(
@@ -120,7 +120,7 @@ def _show(network: "Network", report: "StabilityReport", *, cct: bool, every: bo
             plain(one.outcome, _STYLES[one.outcome]),
             number(one.max_angle_deg if one.stable else None, 0),
             number(one.lost_at_s, 2),
-            number(one.cct_s, 3) or "none found" * cct,
+            number(one.cct_s, 3) or "none found" * (cct and one.stable is not None),
         )
         for one in shown
     ]
@@ -130,9 +130,18 @@ def _show(network: "Network", report: "StabilityReport", *, cct: bool, every: bo
     verdict = plain("stable", "bold green") if report.stable else plain("not stable", "bold red")
     if report.failed and not report.unstable:
         verdict = plain("not known to be stable", "bold magenta")
-    simulated = f"{counted(len(ranked), 'fault')} simulated in {seconds(report.solve_s)}"
-    say(f"\n{network.name} is ", verdict, f": {simulated}.")
-    say(f"Unstable: {report.unstable:,}. Numerical failures: {report.failed:,}.")
+    caveats = "; ".join(report.caveats)
+    if caveats:
+        caveats = f", but {caveats}" if report.stable else f" ({caveats})"
+    say(f"\n{network.name} is ", verdict, f"{caveats}.")
+    undecided = [one for one in ranked if one.outcome == "undecided"]
+    say(
+        f"{counted(len(ranked), 'fault')} simulated in {seconds(report.solve_s)}. "
+        f"Unstable: {report.unstable:,}. Undecided: {len(undecided):,}. "
+        f"Numerical failures: {report.failed - len(undecided):,}."
+    )
+    for one in first(undecided, every=every)[0]:
+        say(f"{one.id} is undecided: {one.reason}.")
 
 
 def show_corrections(steps: list["CorrectionStep"]) -> None:

@@ -9,7 +9,7 @@ from opsbus.formats.psse.dyr import is_dyr, read_dyr
 from opsbus.formats.tables import Default, Row, find_table, key_of
 from opsbus.formats.text import decode, read_bytes
 from opsbus.formats.workbook import is_workbook
-from opsbus.grid.dynamics import ModelRecord
+from opsbus.grid.dynamics import DynamicData, ModelRecord
 from opsbus.grid.network import Network
 
 _READ = ("bus", "unit", "gen", "xd_prime_pu", "h_s")
@@ -23,7 +23,7 @@ _DEFAULTS = (
     ),
     Default(
         "",
-        "the unit's source resistance in the case",
+        "a resistance of 0",
         hints="^(?:r[as]?|(?:armature|stator)?resistance)(?:pu)?$",
     ),
     Default(
@@ -34,8 +34,7 @@ _DEFAULTS = (
 )
 
 
-def read_dynamics(path: Path, network: Network) -> tuple[list[ModelRecord], list[str]]:
-    """The records, and notices."""
+def read_dynamics(path: Path, network: Network) -> DynamicData:
     raw = read_bytes(path)
     if not is_workbook(raw):
         decoded = decode(path, raw)
@@ -51,7 +50,8 @@ def read_dynamics(path: Path, network: Network) -> tuple[list[ModelRecord], list
         f"{one.origin}: with no mva, values are on the unit's own base ({bases[one.unit]:g} MVA)"
         for one in doubtful[:1]
     ]
-    return records, notices + table.unread_notices()
+    caveats = ["machines with no mva were taken to be on their own bases"] if doubtful else []
+    return DynamicData(records, notices + table.unread_notices(), caveats)
 
 
 def _machine_keys(cells: list[str]) -> list[str] | None:

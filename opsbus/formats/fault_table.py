@@ -20,6 +20,8 @@ _TIME_UNITS = {
     "clearing_ms": "ms|msecs?|milliseconds?",
     "clearing_cycles": "cyc|cycles?",
 }
+# A list of faults often keeps an earlier study's results beside them.
+_RESULT = re.compile("cct|critical|margin|outcome|stable|lost_at|simulated|reason")
 _TRIP = "(?:trip|tripped|open|opened)"
 _TRIP_COLUMNS = ("tripped_from", "tripped_to", "tripped_gen", "tripped")
 
@@ -34,7 +36,8 @@ class FaultTable(NamedTuple):
 def read_faults(path: Path, network: Network, clearing_s: float) -> FaultTable:
     """`clearing_s` is for the rows that give none."""
     table = find_table(path, _keys, "fault_bus")
-    table = table.with_defaults(("name", "fault_bus"), *_defaults(clearing_s))
+    results = filter(_RESULT.search, table.columns)
+    table = table.with_defaults(("name", "fault_bus", *results), *_defaults(clearing_s))
     elements = Elements(network)
     faults: dict[str, Fault] = {}
     units: list[set[str]] = []

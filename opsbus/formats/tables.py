@@ -37,6 +37,7 @@ _DESCRIBES = re.compile(
 _DESCRIBES_WHOLE = re.compile(
     r"(?:base|nominal|bus|voltage)?kv|voltagelevel|no|number|case|temp(?:erature)?[cf]?"
 )
+_OTHER_QUANTITY = re.compile(r"(?i)(?<![a-z])(?:mw|mvar?|k[avm]|pu|deg|hz|pct)\W*$|%")
 _SAYS_NOTHING = re.compile(r"|-|n/?a|none|no|false|0+(?:[.,]0*)?", re.IGNORECASE)
 
 
@@ -165,6 +166,8 @@ class Table:
 
     def _row_by_values(self, place: int, default: Default) -> Row | None:
         if not default.values or self.columns.keys() & {default.key, *default.unless}:
+            return None
+        if _OTHER_QUANTITY.search(self.headings[place]):
             return None
         rows = self._filled(place)
         fits = all(re.fullmatch(default.values, row.cells[place].lower()) for row in rows)

@@ -9,6 +9,7 @@ from opsbus.grid.topology import Topology
 
 FAULT_X_PU, CLEARING_S, HORIZON_S = 1e-4, 0.1, 3.0
 LONGEST_HORIZON_S = 120.0
+RUN_ON_S = 30.0
 
 
 class ModelRecord(NamedTuple):
@@ -20,6 +21,14 @@ class ModelRecord(NamedTuple):
     origin: str  # the file and line
     base_mva: float = 0.0  # 0 for the unit's own
     source_x: float = 0.0  # likewise
+
+
+class DynamicData(NamedTuple):
+    """What a file of dynamic models holds."""
+
+    records: list[ModelRecord]
+    notices: list[str]
+    caveats: list[str]
 
 
 class Fault(NamedTuple):
@@ -42,6 +51,12 @@ class DynamicCriteria:
     horizon_s: float = HORIZON_S
     like_andes: bool = False  # where its models depart from the standard ones
     notices: tuple[str, ...] = ()
+    caveats: tuple[str, ...] = ()  # what the files lack that could change a verdict
+
+    @property
+    def longest_s(self) -> float:
+        """How far a swing that has not settled is followed. ANDES stops at the horizon."""
+        return self.horizon_s if self.like_andes else max(RUN_ON_S, 2 * self.horizon_s)
 
 
 def usual_faults(topology: Topology, clearing_s: float) -> tuple[Fault, ...]:

@@ -78,19 +78,24 @@ class Contingency(Struct, frozen=True):
         return self.outcome == "diverged" or bool(self.caused)
 
 
+FaultVerdict = Literal["stable", "unstable", "undecided", "failed"]
+
+
 class FaultOutcome(Struct, frozen=True):
-    """A simulated fault. If the simulation `failed`, it is neither stable nor unstable."""
+    """A simulated fault. One that is `undecided`, or `failed`, is neither stable nor unstable."""
 
     id: str
     fault_bus: int
     tripped: list[str]
     clearing_s: float
-    outcome: Literal["stable", "unstable", "failed"]
+    outcome: FaultVerdict
     stable: bool | None
     energy_margin: float | None  # for ranking only
     max_angle_deg: float | None  # between two rotors; an unstable run stops just past 180
     lost_at_s: float | None
     cct_s: float | None = None
+    simulated_s: float | None = None
+    reason: str = ""  # why it is undecided
 
     @property
     def mildness(self) -> tuple[int, float]:
@@ -103,11 +108,12 @@ class FaultOutcome(Struct, frozen=True):
         trips = f" by tripping {', '.join(map(describe, self.tripped))}" if self.tripped else ""
         fault = f"a fault at {describe(f'bus.{self.fault_bus}')}, cleared{trips}"
         effects = {
-            True: "is stable",
-            False: "would lose synchronism",
-            None: "could not be simulated",
+            "stable": "is stable",
+            "unstable": "would lose synchronism",
+            "undecided": f"is not known to be stable: {self.reason}",
+            "failed": "could not be simulated",
         }
-        return f"{fault} after {self.clearing_s:g} s, {effects[self.stable]}"
+        return f"{fault} after {self.clearing_s:g} s, {effects[self.outcome]}"
 
 
 class Conflict(Struct, frozen=True):

@@ -31,7 +31,8 @@ class StabilityService(Follower):
             switching=flow.switching,
             stable=found.stable,
             checked=len(found.outcomes),
-            unstable=sum(one.outcome == "unstable" for one in found.outcomes),
-            failed=sum(one.outcome == "failed" for one in found.outcomes),
+            unstable=found.unstable,
+            failed=found.without_verdict,
+            caveats=found.caveats,
             faults=[found.outcomes[k] for k in found.worst_first()[:MOST_LISTED]],
         )

@@ -45,13 +45,14 @@ class Capping:
         self.incurable: set[str] = set()
 
     def cure(self, start: Capped, faults: Sequence[Fault], has_time: Callable[[], bool]) -> Capped:
-        """For faults that are unstable at the start, worst first."""
+        """For faults that are unstable at the start, or whose swing grows; worst first."""
         best, rounds = start, 0
         while rounds < MOST_ROUNDS and (best is start or has_time()):
             bench = Bench(best.flow, self.dynamic)
             left = [fault for fault in faults if fault.id not in self.incurable]
-            outcomes = zip(left, bench.verdicts(left), strict=True)
-            if not (worst := next((f for f, v in outcomes if v.outcome == "unstable"), None)):
+            outcomes = zip(left, bench.simulator.verdicts(left), strict=True)
+            worst = next((f for f, v in outcomes if v.outcome in ("unstable", "undecided")), None)
+            if not worst:
                 break
             if cured := self._cure_one(best, bench, worst):
                 best, rounds = cured, rounds + 1
@@ -105,7 +106,7 @@ class Capping:
         ]
         with suppress(NoSolutionError):
             capped = self._balanced(start._replace(caps=np.minimum(start.caps, lowered)))
-            verdicts = Bench(capped.flow, self.dynamic).verdicts([*faults, *later])
+            verdicts = Bench(capped.flow, self.dynamic).simulator.verdicts([*faults, *later])
             if all(verdict.outcome == "stable" for verdict in verdicts):
                 return capped
         return None

@@ -119,7 +119,8 @@ def recommend(
     capped = Capped(np.full(len(low), np.inf), static.after.base)
     with suppress(NoSolutionError):
         for _ in range(MOST_ROUNDS):
-            lost = [k for k in stability.worst_first() if stability.outcomes[k].stable is False]
+            outcomes = [one.outcome for one in stability.outcomes]
+            lost = [k for k in stability.worst_first() if outcomes[k] in ("unstable", "undecided")]
             if not lost or (latest.plan is not static and solver_clock() > deadline):
                 break
             faults, start = [dynamic.faults[k] for k in lost], capped

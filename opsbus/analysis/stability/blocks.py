@@ -10,6 +10,9 @@ from opsbus.errors import InputError
 from opsbus.numerics.tape import Operand, Signal, Tape
 
 SHORTEST_S = 1e-3  # a time constant below this is none, or this long where a loop needs one
+EXPONENT_BITS = 12  # after the point; near 1 pu, a power is then right to 3 parts in 100,000
+
+Curve = Callable[[Signal], Signal]
 
 
 class Diagram(Tape):
@@ -87,11 +90,16 @@ def transfer(u: Signal, numerator: Sequence[float], denominator: Sequence[float]
     return weighted(above)
 
 
-def saturation(x1: float, s1: float, x2: float, s2: float) -> Callable[[Signal], Signal]:
-    """x·S(x) = B·(x - A)² above A, through two points of S."""
+def saturation(x1: float, s1: float, x2: float, s2: float, *, zero_is_knee: bool = False) -> Curve:
+    """x·S(x) = B·(x - A)² above A, through two points of S.
+
+    An S of 0 at the lower point means that there is no saturation. ANDES takes it as the knee A.
+    """
     if not (x1 and x2 and max(s1, s2)):
         return lambda x: x * 0
     (x1, s1), (x2, s2) = sorted([(x1, s1), (x2, s2)])
+    if not (s1 or zero_is_knee):
+        return lambda x: x * 0
     if not (0 < x1 < x2 and 0 <= x1 * s1 < x2 * s2):
         raise InputError("its saturation does not rise from the first point to the second")
     ratio = math.sqrt(x1 * s1 / (x2 * s2))
@@ -102,6 +110,33 @@ def saturation(x1: float, s1: float, x2: float, s2: float) -> Callable[[Signal],
         return above * above * (x2 * s2 / (x2 - knee) ** 2)
 
     return excess
+
+
+def exponential_saturation(s10: float, s12: float) -> Curve:
+    """x·S(x), where S(x) = S(1.0)·xⁿ passes through S(1.2)."""
+    if not s10:
+        return lambda x: x * 0
+    if not 0 < s10 <= s12:
+        raise InputError("its saturation does not rise from the first point to the second")
+    exponent = 1 + math.log(s12 / s10) / math.log(1.2)
+    return lambda x: _power(x.at_least(0), exponent) * s10
+
+
+def _power(x: Signal, exponent: float) -> Signal:
+    """A tape has no powers. Each binary digit of the exponent is a square or a root of the last."""
+    digits = round(exponent * 2**EXPONENT_BITS)
+    product = x.tape.signal(1)
+    root = x
+    for place in reversed(range(EXPONENT_BITS)):
+        root = root.root()
+        if digits >> place & 1:
+            product *= root
+    square = x
+    for place in range(EXPONENT_BITS, digits.bit_length()):
+        if digits >> place & 1:
+            product *= square
+        square *= square
+    return product
 
 
 def choose(condition: Signal, if_one: Signal, if_zero: Signal) -> Signal:

@@ -99,6 +99,25 @@ def usable(
     return tuple(kept.values()), notices
 
 
+def left_out(records: Iterable[ModelRecord]) -> list[str]:
+    """Caveats about the records that `usable` does not keep."""
+    unsupported = 0
+    strays = 0
+    for record in records:
+        if _unsupported_form(record):
+            unsupported += 1
+        elif record.unit < 0:
+            strays += 1
+    caveats = []
+    if unsupported:
+        were = "model was" if unsupported == 1 else "models were"
+        caveats.append(f"{unsupported:,} unsupported {were} left out")
+    if strays:
+        match = "model matches" if strays == 1 else "models match"
+        caveats.append(f"{strays:,} {match} no unit of the case")
+    return caveats
+
+
 def some_of(names: list[str]) -> str:
     more = len(names) - MOST_NAMED
     return ", ".join(names[:MOST_NAMED]) + (f" and {more:,} more" if more > 0 else "")

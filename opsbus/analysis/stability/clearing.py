@@ -21,7 +21,7 @@ def critical_clearing_s(simulator: Simulator, fault: Fault) -> float:
         faults = [fault._replace(clearing_s=ms / 1000) for ms in times_ms]
         for ms, verdict in zip(times_ms, simulator.verdicts(faults), strict=True):
             if verdict.outcome != "stable":
-                return ms if verdict.outcome == "unstable" else math.nan
+                return math.nan if verdict.outcome == "failed" else ms
         return None
 
     coarse = range(0, min(LONGEST_MS, int(1000 * simulator.horizon_s)) + 1, COARSE_MS)

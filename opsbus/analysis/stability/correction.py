@@ -40,7 +40,8 @@ def listed_caps(network: Network, caps: Floats) -> list[Cap]:
 
 def correction_for(bench: Bench, fault: Fault) -> Correction:
     machines, network = bench.system.machines, bench.system.flow.network
-    swing = bench.simulator.swing(fault, stop_at=np.pi)
+    (verdict,) = bench.simulator.verdicts([fault])
+    swing = bench.simulator.swing(fault, stop_at=np.pi, until_s=verdict.end_s)
     stays = np.isfinite(swing.angle[-1])
     change, runs_ahead = np.zeros(len(network.generators)), np.zeros(len(network.generators), bool)
     if not stays.any():

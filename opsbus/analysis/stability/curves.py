@@ -8,7 +8,8 @@ from opsbus.grid.findings import SwingCurves
 
 def swing_curves(found: Stability, number: int) -> SwingCurves:
     system, fault = found.bench.system, found.faults[number]
-    machines, swing = system.machines, found.bench.simulator.swing(fault)
+    machines = system.machines
+    swing = found.bench.simulator.swing(fault, until_s=found.outcomes[number].simulated_s or 0)
     angle = swing.angle.copy()
     for label in np.unique(machines.island):
         here = machines.island == label

@@ -30,6 +30,8 @@ class Wiring(NamedTuple):
     probe: Ints
     angle: Ints  # by machine
     datum: Floats  # what its angle counts from
+    speed: Ints
+    inertia: Floats
     online: Ints
     island_start: Ints
 
@@ -43,6 +45,9 @@ class Run(NamedTuple):
     voltage: Floats
     saved: Floats  # each state, and its first rate
     gauges: Floats
+    # Each machine's angle and speed about its island's centre of inertia, since these were reset.
+    lowest: Floats
+    highest: Floats
 
 
 @kernel
@@ -76,6 +81,32 @@ def _spread(wiring: Wiring, registers: Floats) -> Number:
     return widest
 
 
+@inline
+def _track_swings(run: Run) -> None:
+    wiring = run.wiring
+    registers = run.registers
+    for island in range(len(wiring.island_start) - 1):
+        machines = range(wiring.island_start[island], wiring.island_start[island + 1])
+        total = filled(registers, 1e-30)
+        moment = filled(registers, 0.0)
+        momentum = filled(registers, 0.0)
+        for k in machines:
+            inertia = load(registers, wiring.online[k]) * wiring.inertia[k]
+            total = total + inertia
+            moment = moment + inertia * load(registers, wiring.angle[k])
+            momentum = momentum + inertia * load(registers, wiring.speed[k])
+        centre_angle = moment / total
+        centre_speed = momentum / total
+        for k in machines:
+            online = load(registers, wiring.online[k])
+            angle = online * (load(registers, wiring.angle[k]) - centre_angle)
+            speed = online * (load(registers, wiring.speed[k]) - centre_speed)
+            low = get_pair(run.lowest, k)
+            high = get_pair(run.highest, k)
+            set_pair(run.lowest, k, (smaller(angle, low[0]), smaller(speed, low[1])))
+            set_pair(run.highest, k, (larger(angle, high[0]), larger(speed, high[1])))
+
+
 @kernel
 def advance(run: Run, step_s: float, steps: int, stop_at: float) -> None:
     """A lane waits once it has no time remaining, or its rotors have been `stop_at` apart."""
@@ -99,5 +130,6 @@ def advance(run: Run, step_s: float, steps: int, stop_at: float) -> None:
         store(gauges, ROUGH_STEPS, rough_steps)
         store(gauges, LONGEST_ROUGH, larger(rough_steps, load(gauges, LONGEST_ROUGH)))
         store(gauges, WIDEST, larger(_spread(run.wiring, registers), load(gauges, WIDEST)))
+        _track_swings(run)
         store(gauges, REMAINING_S, load(gauges, REMAINING_S) - h)
         store(gauges, ELAPSED_S, load(gauges, ELAPSED_S) + h)

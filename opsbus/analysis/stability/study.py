@@ -13,12 +13,14 @@ from opsbus.analysis.powerflow.solve import PowerFlow
 from opsbus.analysis.resident import held
 from opsbus.analysis.stability.clearing import critical_clearing_s
 from opsbus.analysis.stability.energy import EnergyScreen
+from opsbus.analysis.stability.netted import netted_units_near
 from opsbus.analysis.stability.simulation import Simulator, Verdict
 from opsbus.analysis.stability.system import System, assemble
 from opsbus.grid.columns import digest
-from opsbus.grid.dynamics import DynamicCriteria, Fault
+from opsbus.grid.dynamics import CLEARING_S, DynamicCriteria, Fault
 from opsbus.grid.findings import FaultOutcome
 from opsbus.grid.network import Network, OperatingPoint
+from opsbus.grid.topology import label_islands
 from opsbus.numerics.lanes import WIDTH
 
 Answer = TypeVar("Answer")
@@ -37,7 +39,7 @@ class Bench:
 
     @cached_property
     def simulator(self) -> Simulator:
-        return Simulator(self.system, self.criteria.horizon_s)
+        return Simulator(self.system, self.criteria.horizon_s, self.criteria.longest_s)
 
     @cached_property
     def _screen(self) -> EnergyScreen:
@@ -47,10 +49,49 @@ class Bench:
         return self._screen.margins(faults)
 
     def verdicts(self, faults: Sequence[Fault]) -> list[Verdict]:
-        return self.simulator.verdicts(faults)
+        verdicts = self.simulator.verdicts(faults)
+        for k, doubt in enumerate(self._doubts(faults)):
+            if doubt and verdicts[k].outcome == "stable":
+                verdicts[k] = verdicts[k]._replace(outcome="undecided", reason=doubt)
+        return verdicts
 
     def critical_times(self, faults: Sequence[Fault]) -> list[float]:
-        return [critical_clearing_s(self.simulator, fault) for fault in faults]
+        lasting = [fault._replace(clearing_s=CLEARING_S) for fault in faults]
+        times = []
+        for fault, doubt in zip(faults, self._doubts(lasting), strict=True):
+            if self._splits_machines(fault):
+                times.append(0.0)
+            elif doubt:
+                times.append(math.nan)
+            else:
+                times.append(critical_clearing_s(self.simulator, fault))
+        return times
+
+    def _doubts(self, faults: Sequence[Fault]) -> list[str]:
+        """For each fault, why no simulation can show it to be stable; or nothing."""
+        doubts = []
+        near = netted_units_near(self.system, self.simulator.network, faults)
+        for fault, units in zip(faults, near, strict=True):
+            if self._splits_machines(fault):
+                doubts.append("its trip leaves machines in separate islands")
+            elif len(units):
+                unit = self.flow.network.describe(f"gen.{units[0] + 1}")
+                doubts.append(f"it is near {unit}, which has no dynamic model")
+            else:
+                doubts.append("")
+        return doubts
+
+    def _splits_machines(self, fault: Fault) -> bool:
+        """Islands that are nearly in balance drift apart too slowly for a simulation to show."""
+        topology = self.flow.topology
+        if len(fault.branches) < 2 and not topology.bridges.keys() & set(fault.branches):
+            return False
+        closed = topology.in_service.copy()
+        closed[list(fault.branches)] = False
+        machines = self.system.machines
+        stays = ~np.isin(machines.unit, fault.generators)
+        islands = label_islands(self.flow.network, closed)[machines.bus[stays]]
+        return len(set(islands.tolist())) > len(set(machines.island[stays].tolist()))
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +103,20 @@ class Stability:
     @property
     def stable(self) -> bool:
         return all(outcome.stable for outcome in self.outcomes)
+
+    @property
+    def caveats(self) -> list[str]:
+        """What was left out or assumed that could change the verdict, as short clauses."""
+        return [*self.bench.system.caveats, *self.bench.criteria.caveats]
+
+    @property
+    def unstable(self) -> int:
+        return sum(outcome.stable is False for outcome in self.outcomes)
+
+    @property
+    def without_verdict(self) -> int:
+        """The faults that are undecided, and those whose simulation failed."""
+        return sum(outcome.stable is None for outcome in self.outcomes)
 
     def worst_first(self) -> list[int]:
         return sorted(range(len(self.outcomes)), key=lambda k: self.outcomes[k].mildness)
@@ -115,8 +170,12 @@ def assess_stability(
 def _outcome(
     network: Network, fault: Fault, margin: float, verdict: Verdict, cct_s: float
 ) -> FaultOutcome:
-    decided, lost = verdict.outcome != "failed", verdict.outcome == "unstable"
-    if lost and cct_s >= fault.clearing_s:  # it fell between the times that the scan tried
+    lost = verdict.outcome == "unstable"
+    in_doubt = verdict.outcome == "undecided"
+    failed = verdict.outcome == "failed"
+    if (
+        lost or in_doubt
+    ) and cct_s >= fault.clearing_s:  # it fell between the times that the scan tried
         cct_s = max(0, math.ceil(fault.clearing_s * 1000 - 1) / 1000)
     return FaultOutcome(
         id=fault.id,
@@ -125,11 +184,13 @@ def _outcome(
         + [f"gen.{k + 1}" for k in fault.generators],
         clearing_s=fault.clearing_s,
         outcome=verdict.outcome,
-        stable=not lost if decided else None,
+        stable=None if in_doubt or failed else not lost,
         energy_margin=margin if math.isfinite(margin) else None,
-        max_angle_deg=math.degrees(verdict.widest) if decided else None,
+        max_angle_deg=None if failed else math.degrees(verdict.widest),
         lost_at_s=verdict.end_s if lost else None,
         cct_s=cct_s if math.isfinite(cct_s) else None,
+        simulated_s=None if failed else verdict.end_s,
+        reason=verdict.reason,
     )
 
 

@@ -4,12 +4,15 @@ Everything is in per unit of the machine's own base. The q axis is at the rotor 
 phasor is (d + jq)·exp(j·(δ - 90°)). With Δω the speed's deviation, and torque taken as power:
 
     dδ/dt = ω_s·Δω          2H·dΔω/dt = P_m - P_air_gap - D·Δω
+
+A step-up transformer in the unit's own record is an impedance Z at the terminals, and then an ideal
+ratio t at the bus. With I the machine's current, V_bus = t·(V_terminal - Z·I).
 """
 
 import cmath
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 from opsbus.analysis.stability.blocks import Diagram, magnitude
 from opsbus.analysis.stability.catalogue import Parameters, models
@@ -25,10 +28,15 @@ class ModelError(InputError):
     """It already names its record."""
 
 
+class StepUp(NamedTuple):
+    impedance: complex = 0j
+    ratio: float = 1.0
+
+
 class Unit:
     """A machine model calls `connect`, and then `field_voltage` if it has a field winding."""
 
-    # Set by `connect`.
+    # Set by `connect`. The impedances and `emf` are as the bus sees them, through the step-up.
     impedance: complex
     transient_impedance: complex
     inertia_s: float  # infinite for an infinite bus
@@ -40,7 +48,7 @@ class Unit:
     vq: Signal
     id: Signal
     iq: Signal
-    v: Signal
+    v: Signal  # like vd and vq, at the terminals
     electrical_power: Signal
     mechanical_power: Signal  # a governor finds it at its starting value
     # Set by `field_voltage`. At rest, the field's current equals its voltage.
@@ -56,13 +64,19 @@ class Unit:
         voltage: complex,
         current: complex,
         source: complex,
+        step_up: StepUp,
         rating: float,
         frequency_hz: float,
         like_andes: bool,
     ) -> None:
-        """`bus_voltage` takes a bus's id, or 0 for the unit's own."""
-        self.diagram, self.records, self.bus_voltage = diagram, records, bus_voltage
-        self.start_voltage, self.start_current, self.source = voltage, current, source
+        """`voltage` and `current` are at the bus. `bus_voltage` takes an id, or 0 for that bus."""
+        self.diagram = diagram
+        self.records = records
+        self._bus_voltage = bus_voltage
+        self.source = source
+        self.step_up = step_up
+        self.start_current = current * step_up.ratio
+        self.start_voltage = voltage / step_up.ratio + step_up.impedance * self.start_current
         self.synchronous_speed, self.like_andes = 2 * math.pi * frequency_hz, like_andes
         self.rating = rating  # its base, as a multiple of the system's
         self.built: set[str] = set()
@@ -71,6 +85,14 @@ class Unit:
     def behind(self, reactance: float) -> complex:
         """The voltage behind the armature's resistance and a reactance, at the start."""
         return self.start_voltage + complex(self.source.real, reactance) * self.start_current
+
+    def measured_voltage(self, bus: int) -> Phasor:
+        """In the network's frame, at the bus with this id, or with 0 at the unit's terminals."""
+        if bus or self.step_up == StepUp():
+            return self._bus_voltage(bus)
+        cos = self.angle.cos()
+        sin = self.angle.sin()
+        return self.vd * sin + self.vq * cos, self.vq * sin - self.vd * cos
 
     def on_axes(self, phasor: complex, angle: float) -> tuple[float, float]:
         turned = phasor * 1j * cmath.exp(-1j * angle)
@@ -85,18 +107,26 @@ class Unit:
         if not p.H and self.records["machine"].name != "GENCLS":
             raise InputError("H is 0, and only GENCLS can stand for an infinite bus")
         diagram, (ed, eq) = self.diagram, emf
-        self.impedance = complex(self.source.real, reactance)
-        self.transient_impedance = complex(self.source.real, transient)
+        step_up, ratio = self.step_up
+        series = complex(self.source.real, reactance) + step_up
+        if series.imag <= 0:
+            raise InputError("its reactance and its step-up transformer's must have a positive sum")
+        self.impedance = series * ratio**2
+        self.transient_impedance = (complex(self.source.real, transient) + step_up) * ratio**2
         self.inertia_s = p.H or math.inf
         self.angle, self.speed, self.online = map(diagram.variable, (angle, 0.0, 1.0))
         cos, sin = self.angle.cos(), self.angle.sin()
-        self.emf = (ed * sin + eq * cos) * self.online, (eq * sin - ed * cos) * self.online
+        scale = self.online * ratio
+        self.emf = (ed * sin + eq * cos) * scale, (eq * sin - ed * cos) * scale
 
-        real, imaginary = self.bus_voltage(0)
-        self.vd, self.vq = real * sin - imaginary * cos, real * cos + imaginary * sin
-        self.v = magnitude(real, imaginary)
-        y, drop_d, drop_q = 1 / self.impedance, ed - self.vd, eq - self.vq
+        real, imaginary = self._bus_voltage(0)
+        bus_d = (real * sin - imaginary * cos) / ratio
+        bus_q = (real * cos + imaginary * sin) / ratio
+        y, drop_d, drop_q = 1 / series, ed - bus_d, eq - bus_q
         self.id, self.iq = drop_d * y.real - drop_q * y.imag, drop_d * y.imag + drop_q * y.real
+        self.vd = bus_d + self.id * step_up.real - self.iq * step_up.imag
+        self.vq = bus_q + self.id * step_up.imag + self.iq * step_up.real
+        self.v = magnitude(self.vd, self.vq)
         self.electrical_power = self.vd * self.id + self.vq * self.iq
         air_gap = ed * self.id + eq * self.iq
 

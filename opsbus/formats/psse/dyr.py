@@ -8,7 +8,7 @@ from opsbus.errors import InputError
 from opsbus.formats.element_names import Elements
 from opsbus.formats.psse.fields import split_fields, to_number, unquoted
 from opsbus.formats.text import located
-from opsbus.grid.dynamics import ModelRecord
+from opsbus.grid.dynamics import DynamicData, ModelRecord
 from opsbus.grid.network import Network
 
 MOST_FIELDS = 2000  # of a record
@@ -16,6 +16,7 @@ MOST_FIELDS = 2000  # of a record
 _RECORD = re.compile(r"""(?m)^[ \t]*\d+[ \t,]+(?:['"][A-Za-z]|[A-Za-z]\w{3,}[ \t,]+\S+[ \t,].*/)""")
 _OPENING = re.compile(r"""\s*+\d++[\s,]++['"][A-Za-z]\w{3,7} *['"]""")
 _UNCLOSED = "a record has no closing /, and ends where the next begins"
+_BLANK = "a blank value is taken as 0"
 _EVENTS = {"TOGGLE", "TOGGLER", "FAULT", "ALTER"}  # ANDES keeps these beside the models
 
 
@@ -23,8 +24,8 @@ def is_dyr(text: str) -> bool:
     return bool(_RECORD.search(text, 0, 100_000))
 
 
-def read_dyr(path: Path, text: str, network: Network) -> tuple[list[ModelRecord], list[str]]:
-    """The records, whether or not their models are known, and notices."""
+def read_dyr(path: Path, text: str, network: Network) -> DynamicData:
+    """The records, whether or not their models are known."""
     elements, records = Elements(network), []
     remarks: dict[str, list[int]] = {_UNCLOSED: []}  # the lines that each is about
     for line, fields in _records(path, text, remarks[_UNCLOSED]):
@@ -41,6 +42,8 @@ def read_dyr(path: Path, text: str, network: Network) -> tuple[list[ModelRecord]
             unit = elements.unit(unquoted(fields[0]), unquoted(fields[2]) or "1")
         except InputError:
             unit = -1
+        if not all(map(unquoted, fields[3:])):
+            remarks.setdefault(_BLANK, []).append(line)
         # A second machine's id may be a word. Any other word is refused with its model's names.
         values = tuple(to_number(unquoted(field) or "0") for field in fields[3:])
         records.append(ModelRecord(name[:40], unit, values, f"{path}, line {line}"))
@@ -49,7 +52,8 @@ def read_dyr(path: Path, text: str, network: Network) -> tuple[list[ModelRecord]
         for what, lines in remarks.items()
         if lines
     ]
-    return records, notices
+    caveats = ["blank values in the dynamic data were taken as 0"] if _BLANK in remarks else []
+    return DynamicData(records, notices, caveats)
 
 
 def _records(path: Path, text: str, unclosed: list[int]) -> Iterator[tuple[int, list[str]]]:

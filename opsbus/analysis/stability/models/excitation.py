@@ -27,7 +27,8 @@ class DcExciter:
     ) -> None:
         floor = None if can_reverse else (0.0, math.inf)
         self.p, self.field = p, state(unit.v, unit.field_current.value, floor)
-        extra = saturation(p.E1, p.SE1, p.E2, p.SE2)(self.field)
+        saturated = saturation(p.E1, p.SE1, p.E2, p.SE2, zero_is_knee=unit.like_andes)
+        extra = saturated(self.field)
         ke, low, high = p.KE, p.VRMIN, p.VRMAX
         if unit.like_andes:
             high = high or math.inf

@@ -2,15 +2,32 @@
 
 import cmath
 
-from opsbus.analysis.stability.blocks import integrate, magnitude, saturation
+from opsbus.analysis.stability.blocks import (
+    Curve,
+    exponential_saturation,
+    integrate,
+    magnitude,
+    saturation,
+)
 from opsbus.analysis.stability.catalogue import Parameters, machine
 from opsbus.analysis.stability.models.rotor_axis import Axis
 from opsbus.analysis.stability.unit import Unit
 
+PARAMETERS = "Td1 Td2 Tq1 Tq2 H D Xd Xq Xd1 Xq1 X2 Xl S10 S12"
 
-@machine("GENROU", "Td1 Td2 Tq1 Tq2 H D Xd Xq Xd1 Xq1 X2 Xl S10 S12")
+
+@machine("GENROU", PARAMETERS)
 def genrou(unit: Unit, p: Parameters) -> None:
-    saturated, q_weight = saturation(1.0, p.S10, 1.2, p.S12), (p.Xq - p.Xl) / (p.Xd - p.Xl)
+    _round_rotor(unit, p, saturation(1.0, p.S10, 1.2, p.S12, zero_is_knee=unit.like_andes))
+
+
+@machine("GENROE", PARAMETERS)
+def genroe(unit: Unit, p: Parameters) -> None:
+    _round_rotor(unit, p, exponential_saturation(p.S10, p.S12))
+
+
+def _round_rotor(unit: Unit, p: Parameters, saturated: Curve) -> None:
+    q_weight = (p.Xq - p.Xl) / (p.Xd - p.Xl)
     emf = unit.behind(p.X2)
     at_start = saturated(unit.diagram.signal(abs(emf))).value / abs(emf)
     angle = cmath.phase(emf * (1 + at_start * q_weight) + 1j * (p.Xq - p.X2) * unit.start_current)

@@ -11,22 +11,22 @@ MEASURING_S = 0.04  # the filter on a frequency, or on a voltage's rate of chang
 
 
 def input_signal(unit: Unit, mode: float, bus: float) -> Signal:
-    """By PSS/E's code. A bus of 0 is the unit's own."""
+    """By PSS/E's code. A bus of 0 is the unit's own terminals."""
     match mode:
         case 0:
             return unit.speed * 0
         case 1:
             return unit.speed
         case 2:
-            return _angle_rate(*unit.bus_voltage(int(bus))) / unit.synchronous_speed
+            return _angle_rate(*unit.measured_voltage(int(bus))) / unit.synchronous_speed
         case 3:
             return unit.electrical_power
         case 4:
             return unit.mechanical_power - unit.electrical_power
         case 5:
-            return magnitude(*unit.bus_voltage(int(bus)))
+            return magnitude(*unit.measured_voltage(int(bus)))
         case 6:
-            return washout(magnitude(*unit.bus_voltage(int(bus))), 1, MEASURING_S)
+            return washout(magnitude(*unit.measured_voltage(int(bus))), 1, MEASURING_S)
     raise InputError(f"its input code {mode:g} is not one of 1 to 6")
 
 
