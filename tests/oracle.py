@@ -77,15 +77,43 @@ def after_outage(solved, name):
     ends = [[row[n] for n in branch[branch[:, BR_STATUS] > 0, end]] for end in (F_BUS, T_BUS)]
     graph = coo_array((np.ones(len(ends[0])), ends), shape=(len(bus), len(bus)))
     part = connected_components(graph, directed=False)[1]
-    dead = part != np.bincount(part).argmax()
-    gen[np.isin(gen[:, GEN_BUS], bus[dead, BUS_I]), GEN_STATUS] = 0
+    unit_part = part[[row[number] for number in gen[:, GEN_BUS]]]
     on = gen[:, GEN_STATUS] > 0
-    share(gen, on, gen[was_on & ~on, PG].sum() - bus[dead, PD].sum())
-    bus[dead, BUS_TYPE] = 4
-    if not np.isin(bus[bus[:, BUS_TYPE] == 3, BUS_I], gen[on, GEN_BUS]).any():
-        bus[bus[:, BUS_TYPE] == 3, BUS_TYPE] = 1
-        bus[row[gen[np.argmax(gen[:, PMAX] * on), GEN_BUS]], BUS_TYPE] = 3
+    load = np.bincount(part, bus[:, PD])
+    least, most = (np.bincount(unit_part, gen[:, c] * on, len(load)) for c in (PMIN, PMAX))
+    main = np.argmax(np.minimum(load, most) + 1e-9 * np.bincount(part) * (most > 0))
+    lives = (load > 0) & (least <= load) & (load <= most) | (np.arange(len(load)) == main)
+    lost_mw = gen[was_on & ~(on & (unit_part == main)), PG].sum() - bus[part != main, PD].sum()
+    gen[~lives[unit_part], GEN_STATUS] = 0
+    bus[~lives[part], BUS_TYPE] = 4
+    for label in np.flatnonzero(lives):
+        units = on & (unit_part == label)
+        share(gen, units, lost_mw if label == main else load[label] - gen[units, PG].sum())
+        slack = (bus[:, BUS_TYPE] == 3) & (part == label)
+        if not np.isin(bus[slack, BUS_I], gen[units, GEN_BUS]).any():
+            bus[slack, BUS_TYPE] = 1
+            bus[row[gen[np.argmax(gen[:, PMAX] * units), GEN_BUS]], BUS_TYPE] = 3
     return case
+
+
+def with_slack_in_range(case, q_limits):
+    """The power flow once the other units have taken the MW that the only slack has no room for."""
+    gen, kinds = case["gen"], case["bus"][:, BUS_TYPE]
+    on = gen[:, GEN_STATUS] > 0
+    slack = on & np.isin(gen[:, GEN_BUS], case["bus"][kinds == 3, BUS_I])
+    scheduled, low, high = gen[slack][:, [PG, PMIN, PMAX]].sum(axis=0)
+    low, high = min(low, scheduled), max(high, scheduled)
+    for _ in range(10):
+        solved = power_flow(case, q_limits)
+        if not solved or np.count_nonzero(kinds == 3) > 1:
+            break
+        output = solved["gen"][slack, PG].sum()
+        low = high = np.clip(output, low, high)  # once at a limit, it stays there
+        excess = output - low
+        if abs(excess) < 1e-3:
+            break
+        share(gen, on & ~slack, excess)
+    return solved
 
 
 def share(gen, units, change_mw):
@@ -137,7 +165,7 @@ def insecure(path, outages, q_limits):
     case = load(path)
     base = power_flow(case, q_limits)
     base["bus"][:, BUS_TYPE] = case["bus"][:, BUS_TYPE]
-    solved = {name: power_flow(after_outage(base, name), q_limits) for name in outages}
+    solved = {name: with_slack_in_range(after_outage(base, name), q_limits) for name in outages}
     found = {name for name, after in solved.items() if not after or violated(after, True)}
     return found | ({"base"} if violated(base, False) else set())
 

@@ -7,7 +7,8 @@ import opsbus
 import oracle
 from grids import PV, SLACK, bus, gen, line
 from opsbus.analysis.contingency import batches
-from opsbus.analysis.contingency.aftermath import find_aftermath, solve_alone
+from opsbus.analysis.contingency.aftermath import find_aftermath
+from opsbus.analysis.contingency.alone import solve_alone
 from opsbus.analysis.powerflow.solve import solve_power_flow
 from opsbus.grid.outages import Outage
 
@@ -18,7 +19,8 @@ def by_id(report):
 
 @pytest.mark.parametrize("name", ["case14", "case39", "case_RTS_GMLC", "case118", "case1354pegase"])
 def test_reference_outages(data, name):
-    found = by_id(opsbus.contingencies(data / f"matpower/{name}.m", "branches", q_limits=False))
+    path = data / f"matpower/{name}.m"
+    found = by_id(opsbus.contingencies(path, "branches", q_limits=False, unlimited_slack=True))
     expected = grids.rows(data / f"expected/n1/{name}.csv")
     assert len(found) == len(expected)
     for row in expected:
@@ -37,7 +39,9 @@ def check_against_pypower(path, outages, q_limits):
     case = oracle.load(path)
     base = oracle.power_flow(case, q_limits)
     base["bus"][:, 1] = case["bus"][:, 1]  # the buses' kinds, before any reached a limit
-    report = opsbus.contingencies(path, outages, q_limits=q_limits)
+    report = opsbus.contingencies(
+        path, outages, q_limits=q_limits, unlimited_slack=True, max_lost_load_pct=100
+    )
     assert report.contingencies
     for outage in report.contingencies:
         solved = oracle.power_flow(oracle.after_outage(base, outage.id), q_limits)

@@ -9,7 +9,8 @@ import opsbus
 import oracle
 from detailed import detailed, empty, load_at, solved, without_buses
 from opsbus.analysis.contingency import batches
-from opsbus.analysis.contingency.aftermath import find_aftermath, solve_alone
+from opsbus.analysis.contingency.aftermath import find_aftermath
+from opsbus.analysis.contingency.alone import solve_alone
 from opsbus.analysis.estimation.readings import true_readings
 from opsbus.analysis.estimation.solve import estimate
 from opsbus.analysis.powerflow.solve import solve_power_flow
@@ -131,10 +132,15 @@ def test_every_outage_is_the_same_in_lanes_and_alone(q_max, monkeypatch):
     monkeypatch.setattr(batches, "solve_alone", counting)
     found = {outage.id: outage for outage in opsbus.contingencies(base.network).contingencies}
     for outage in list_outages(base.topology, "all"):
-        flow = solve_alone(base, find_aftermath(base, outage), q_limits=True)
-        vm, ours = flow.point.vm[flow.topology.energised], found[outage.id]
+        ours = found[outage.id]
+        try:
+            flow = solve_alone(base, find_aftermath(base, outage), q_limits=True)
+        except opsbus.NoSolutionError:
+            assert (ours.id, ours.outcome) == ("gen.1", "diverged")  # the only one with ample Mvar
+            continue
+        vm = flow.point.vm[flow.topology.energised]
         assert (ours.vm_min_pu, ours.vm_max_pu) == pytest.approx((vm.min(), vm.max()), abs=1e-7)
-    assert len(alone) <= 1  # the loss of the slack
+    assert len(alone) <= 2  # each makes a slack of a unit that held a remote voltage
 
 
 def test_a_three_winding_transformer_is_also_lost_as_a_whole():

@@ -152,7 +152,8 @@ async def test_live_plans_follow_the_advice_that_leaves_outages_uncovered(tmp_pa
         await grid.send("state", **state_of(true_case(path=path)))
         advice = await grid.next("setpoint", status="recommended")
         result = await grid.next("corrective", advice=advice["id"], pending=0)
-        assert [plan["id"] for plan in result["plans"]] == ["branch.1", "branch.2"]
-        assert result["plans"][0]["shedding"] == [{"bus": 2, "p_mw": pytest.approx(30, abs=0.01)}]
-        await grid.send("load", bus=[2], p_mw=[60])
+        assert [plan["id"] for plan in result["plans"]] == ["gen.1", "branch.1", "branch.2"]
+        shed = [plan["shedding"] for plan in result["plans"][:2]]
+        assert shed == [[{"bus": 2, "p_mw": pytest.approx(mw, abs=0.01)}] for mw in (130, 30)]
+        await grid.send("load", bus=[2], p_mw=[15])
         assert (await grid.next("corrective", advice=None))["plans"] == []

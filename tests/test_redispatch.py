@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -5,7 +7,8 @@ import grids
 import opsbus
 import oracle
 from grids import PV, SLACK, bus, gen, line, price, rated
-from opsbus.analysis.contingency.aftermath import find_aftermath, solve_alone
+from opsbus.analysis.contingency.aftermath import find_aftermath
+from opsbus.analysis.contingency.alone import solve_alone
 from opsbus.analysis.powerflow.solve import solve_power_flow
 from opsbus.analysis.redispatch.controls import Controls
 from opsbus.analysis.redispatch.sensitivities import Adjoint, Cut
@@ -36,6 +39,10 @@ def test_the_cheapest_secure_dispatch(data, tmp_path, row):
         float(reference["unsecured_cost"]), rel=1e-5
     )
     assert left_insecure(tmp_path, network, report, "meshed", q_limits=False) == set()
+    as_published = opsbus.redispatch(
+        network, "cost", "meshed", q_limits=False, unlimited_slack=True
+    )
+    assert as_published.cost == pytest.approx(least, rel=1e-3)
 
 
 @pytest.mark.parametrize("objective", ["moves", "cost"])
@@ -196,3 +203,28 @@ def test_slopes_equal_finite_differences(tmp_path, lost, element):
         expected = ends[0][2].monitored[element] - ends[1][2].monitored[element]
         found = (slopes @ moved * np.conj(np.sign(quantity.value))).real
         assert found == pytest.approx(expected, abs=4e-8)
+
+
+def test_slopes_hold_for_a_current_in_a_part_that_lives_on():
+    network = opsbus.read_case(grids.ROOT / "tests/stored/cases/island.m")
+    branches = replace(network.branches, rating_is_current=np.ones(6, bool))
+    base = solve_power_flow(replace(network, branches=branches), network.point, q_limits=True)
+    base = solve_power_flow(
+        base.network, opsbus.modified(network, load_mw={1: 300}).point, q_limits=True
+    )
+    controls, outage = Controls(base), Outage.of(network, ["branch.3"])
+
+    def after(wanted):
+        flow = solve_power_flow(base.network, controls.applied(wanted, base.point), q_limits=True)
+        return solve_alone(flow, find_aftermath(flow, outage), q_limits=True)
+
+    adjoint = Adjoint(after(controls.start), q_limits=True)
+    for element in (0, 3):  # one in each part
+        end = adjoint.monitored(element)[0]
+        cut = Cut(find_aftermath(base, outage), adjoint, end, 0, 1, 1)
+        slopes = (
+            controls.slopes(Adjoint(base, q_limits=True), cut) * np.sign(end.value).conj()
+        ).real
+        for step in np.array([[-1, 0, 1, 0, 0, 0], [0, 0, 0, 0.1, 0.1, 0.1]]) * 1e-3:
+            up, down = (after(controls.start + sign * step).monitored[element] for sign in (1, -1))
+            assert slopes @ step == pytest.approx((up - down) / 2, rel=0.01, abs=1e-8)

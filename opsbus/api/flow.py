@@ -15,6 +15,7 @@ from opsbus.api.reports import (
 )
 from opsbus.errors import InputError
 from opsbus.grid.network import BusKind
+from opsbus.grid.outages import Criteria
 from opsbus.numerics.compiling import solver_clock
 
 
@@ -26,6 +27,7 @@ def power_flow(
     method: Method | None = None,
     free_voltages: bool = False,
     flat_start: bool = False,
+    unlimited_slack: bool = False,
 ) -> PowerFlowReport:
     """The AC power flow, started from the case's own voltages."""
     network = network_of(case)
@@ -43,9 +45,10 @@ def power_flow(
         flow = solve_with_controls(
             network, point, q_limits=q_limits, controls=controls, method=method or "newton"
         )
+    criteria = Criteria(q_limits=q_limits, controls=controls, unlimited_slack=unlimited_slack)
     return PowerFlowReport(
         solve_s=solver_clock() - started,
         iterations=flow.iterations,
         devices=device_rows(flow) if controls else [],
-        **grid_fields(flow, controls=controls),
+        **grid_fields(flow, criteria=criteria),
     )

@@ -4,6 +4,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from opsbus.analysis.opf.problems import AimName
 from opsbus.analysis.opf.solve import OptimalFlow, solve_opf
 from opsbus.api.cases import Case, network_of
@@ -23,9 +25,13 @@ def opf(
     *,
     controls: bool = False,
     taps: str | Path | None = None,
+    free_load_mvar: bool = False,
 ) -> OpfReport:
     """The best dispatch within the limits of the intact grid, with nodal prices."""
     network = with_free_devices(network_of(case), controls=controls, taps=taps)
+    if free_load_mvar:
+        free = np.ones(len(network.generators), bool)
+        network = replace(network, generators=replace(network.generators, free_power_factor=free))
     started = solver_clock()
     optimum = solve_opf(network, network.point, objective=objective, method=method, controls=True)
     report = OpfReport(solve_s=solver_clock() - started, **opf_fields(optimum))

@@ -8,6 +8,7 @@ from msgspec import Struct
 from opsbus.analysis.powerflow.controls import Regulation
 from opsbus.analysis.powerflow.solve import PowerFlow
 from opsbus.arrays import Floats
+from opsbus.grid.caveats import caveats
 from opsbus.grid.findings import (
     BadPoint,
     Cap,
@@ -22,6 +23,7 @@ from opsbus.grid.findings import (
     UnitSetpoint,
     Violation,
 )
+from opsbus.grid.outages import DEFAULT_CRITERIA, Criteria
 from opsbus.grid.regulators import Regulators
 
 Row = TypeVar("Row")
@@ -200,16 +202,19 @@ def notices(flow: PowerFlow, *, controls: bool = False) -> list[str]:
     return found
 
 
-def grid_fields(flow: PowerFlow, *prices: Floats, controls: bool = False) -> dict[str, Any]:
+def grid_fields(
+    flow: PowerFlow, *prices: Floats, criteria: Criteria = DEFAULT_CRITERIA
+) -> dict[str, Any]:
     """The fields of a GridReport, but for its time."""
     network, point, topology, base = flow.network, flow.point, flow.topology, flow.network.base_mva
     ids, branches, flows = network.buses.id, network.branches, flow.flows * base
     rating = np.where(branches.rate_a > 0, branches.rate_a, np.inf)
     bus_row = {0: BusRow, 2: PricedBusRow, 5: SplitBusRow}[len(prices)]
     return {
-        "notices": notices(flow, controls=controls),
+        "notices": notices(flow, controls=criteria.controls),
+        "caveats": caveats(topology, point, criteria),
         "losses_mw": flow.losses_mw,
-        "violations": flow.violations(),
+        "violations": flow.violations(criteria),
         "buses": _rows(
             bus_row,
             ids,

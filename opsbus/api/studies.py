@@ -27,8 +27,9 @@ from opsbus.formats.cases import read_outage_list
 from opsbus.formats.point_table import load_point_table, read_measurements
 from opsbus.grid.dynamics import CLEARING_S, HORIZON_S
 from opsbus.grid.network import Network
-from opsbus.grid.outages import Criteria, Outage
+from opsbus.grid.outages import MAX_LOST_LOAD_PCT, Criteria, Outage, require_outages
 from opsbus.grid.points import Accuracy
+from opsbus.grid.topology import find_topology
 from opsbus.numerics.compiling import solver_clock
 from opsbus.runtime.dynamic_criteria import load_dynamic_criteria
 
@@ -67,6 +68,8 @@ def contingencies(
     q_limits: bool = True,
     controls: bool = False,
     band_widening_pu: float = 0.0,
+    unlimited_slack: bool = False,
+    max_lost_load_pct: float = MAX_LOST_LOAD_PCT,
     workers: int = 1,
     cluster: str | None = None,
     progress: Callable[[int, int], None] = lambda done, total: None,
@@ -76,7 +79,8 @@ def contingencies(
 ) -> ContingencyReport:
     """A full AC power flow after each outage, worst first. `corrective` adds an OPF for each."""
     network = network_of(case)
-    criteria = replace(_criteria(network, outages, q_limits, band_widening_pu), controls=controls)
+    rules = Criteria((), q_limits, band_widening_pu, controls, unlimited_slack, max_lost_load_pct)
+    criteria = _with_outages(network, outages, rules)
     how, plans = Correction(criteria, objective, method), []
     with executor_for(network, workers, cluster) as executor:
         started = solver_clock()
@@ -95,7 +99,8 @@ def contingencies(
         secure=assessment.secure,
         checked=len(ranked),
         insecure=assessment.insecure,
-        violations=base.violations(),
+        violations=assessment.intact_violations,
+        caveats=assessment.caveats(),
         contingencies=ranked,
         corrective=plans,
     )
@@ -108,6 +113,8 @@ def redispatch(
     *,
     q_limits: bool = True,
     band_widening_pu: float = 0.0,
+    unlimited_slack: bool = False,
+    max_lost_load_pct: float = MAX_LOST_LOAD_PCT,
     margin_pct: float = 0.0,
     time_limit_s: float = math.inf,
     workers: int = 1,
@@ -121,7 +128,8 @@ def redispatch(
 ) -> RedispatchReport:
     """A dispatch that survives the outages and the faults, as far as one can, and is verified."""
     network = network_of(case)
-    criteria = _criteria(network, outages, q_limits, band_widening_pu)
+    rules = Criteria((), q_limits, band_widening_pu, False, unlimited_slack, max_lost_load_pct)
+    criteria = _with_outages(network, outages, rules)
     if not 0 <= margin_pct <= 50:
         raise InputError(f"the margin must be from 0 to 50%, not {margin_pct}")
     if faults and not dynamics:
@@ -155,8 +163,9 @@ def redispatch(
         cost_of_stability=advice.cost_of_stability,
         caps=advice.caps(),
         shedding=advice.shedding(),
-        **grid_fields(plan.after.base),
+        **grid_fields(plan.after.base, criteria=criteria),
     )
+    report.caveats = plan.after.caveats()
     if dynamic and advice.stability and advice.stability_before:
         report.faults = advice.stability.outcomes
         report.unstable_before = sum(not one.stable for one in advice.stability_before.outcomes)
@@ -164,16 +173,23 @@ def redispatch(
     return report
 
 
-def _criteria(
-    network: Network, outages: Outages, q_limits: bool, band_widening_pu: float
-) -> Criteria:
-    if not 0 <= band_widening_pu <= 1:
-        raise InputError(f"the band's widening must be from 0 to 1 pu, not {band_widening_pu}")
+def _with_outages(network: Network, outages: Outages, rules: Criteria) -> Criteria:
+    if not 0 <= rules.band_widening_pu <= 1:
+        raise InputError(
+            f"the band's widening must be from 0 to 1 pu, not {rules.band_widening_pu}"
+        )
+    if not 0 <= rules.max_lost_load_pct <= 100:
+        raise InputError(
+            f"the most lost load must be from 0 to 100%, not {rules.max_lost_load_pct}"
+        )
     if isinstance(outages, str | Path):
-        return Criteria(read_outage_list(outages, network), q_limits, band_widening_pu)
-    listed = tuple(
-        Outage.of(network, lost.split("+") if isinstance(lost, str) else lost) for lost in outages
-    )
-    if not all(outage.id for outage in listed):
-        raise InputError("an outage must name at least one element")
-    return Criteria(listed, q_limits, band_widening_pu)
+        wanted = read_outage_list(outages, network)
+    else:
+        wanted = tuple(
+            Outage.of(network, lost.split("+") if isinstance(lost, str) else lost)
+            for lost in outages
+        )
+        if not all(outage.id for outage in wanted):
+            raise InputError("an outage must name at least one element")
+    require_outages(find_topology(network, network.point), wanted)
+    return replace(rules, outages=wanted)

@@ -18,7 +18,7 @@ from opsbus.errors import InputError, NoSolutionError
 from opsbus.formats.cases import read_case, read_outage_list
 from opsbus.grid.dynamics import DynamicCriteria
 from opsbus.grid.network import Network
-from opsbus.grid.outages import Criteria
+from opsbus.grid.outages import Criteria, require_outages
 from opsbus.grid.topology import find_topology
 from opsbus.runtime.dynamic_criteria import load_dynamic_criteria
 from opsbus.runtime.host import Host, find_services, hosting
@@ -50,8 +50,16 @@ def read_model(case: str, settings: Settings) -> Model:
     for notice in (*network.notices, *find_topology(network, network.point).notices):
         complain(notice, "warning")
     outages = read_outage_list(settings.outages, network)
-    rules = settings.q_limits, settings.band_widening_pu, settings.controls
-    return Model(network, Criteria(outages, *rules), dynamic=_dynamic(network, settings))
+    criteria = Criteria(
+        outages,
+        settings.q_limits,
+        settings.band_widening_pu,
+        settings.controls,
+        settings.unlimited_slack,
+        settings.max_lost_load_pct,
+    )
+    require_outages(find_topology(network, network.point), outages)
+    return Model(network, criteria, dynamic=_dynamic(network, settings))
 
 
 def _dynamic(network: Network, settings: Settings) -> DynamicCriteria | None:

@@ -11,14 +11,25 @@ from opsbus.cli.options import (
     Case,
     Cluster,
     Controls,
+    MaxLostLoad,
     Method,
     NoQLimits,
     Outages,
     Output,
     Supplement,
+    UnlimitedSlack,
     Workers,
 )
-from opsbus.cli.study import answer, default_workers, first, print_json, seconds, show_violations
+from opsbus.cli.study import (
+    answer,
+    default_workers,
+    first,
+    print_json,
+    seconds,
+    security,
+    show_caveats,
+    show_violations,
+)
 from opsbus.cli.terminal import counted, number, plain, progress_bar, say, table
 from opsbus.grid.findings import Contingency, CorrectivePlan
 
@@ -35,6 +46,8 @@ def n1(
     no_q_limits: NoQLimits = False,
     controls: Controls = False,
     band_widening_pu: BandWidening = 0.0,
+    unlimited_slack: UnlimitedSlack = False,
+    max_lost_load_pct: MaxLostLoad = 20.0,
     corrective: Annotated[
         bool, Option("--corrective", help="Give each outage its own OPF: what to do if it happens.")
     ] = False,
@@ -60,6 +73,8 @@ def n1(
                 q_limits=not no_q_limits,
                 controls=controls,
                 band_widening_pu=band_widening_pu,
+                unlimited_slack=unlimited_slack,
+                max_lost_load_pct=max_lost_load_pct,
                 cluster=cluster,
                 workers=workers or default_workers(network),
                 progress=progress,
@@ -97,23 +112,14 @@ def _show(network: "Network", report: "ContingencyReport", *, every: bool) -> No
         sum(c.outcome == "diverged" for c in ranked),
         sum(c.islanded for c in ranked),
     )
-    verdict = plain("secure", "bold green") if report.secure else plain("not secure", "bold red")
+    say(f"\n{network.name} is ", security(report.secure, report.caveats), ".")
     say(
-        f"\n{network.name} is ",
-        verdict,
-        f": {counted(report.checked, 'outage')} checked in {seconds(report.solve_s)}.",
-    )
-    say(
+        f"{counted(report.checked, 'outage')} checked in {seconds(report.solve_s)}. "
         f"Insecure: {report.insecure:,}, of which {diverged:,} diverged. "
-        f"Cutting off part of the grid: {islanded:,}."
+        f"Splitting the grid: {islanded:,}."
     )
-    if short := sum(outage.shortfall_mw > SHORT_MW for outage in ranked):
-        say(
-            plain(
-                f"After {counted(short, 'outage')}, only the slack's overload keeps the balance.",
-                "yellow",
-            )
-        )
+    if not report.secure:
+        show_caveats(report.caveats)
 
 
 def _show_plans(
@@ -135,19 +141,20 @@ def _show_plans(
     counts = Counter(plan.outcome for plan in plans)
     say(
         f"\nOptimal: {counts['optimal']:,}. Islanded: {counts['islanded']:,}, of which "
-        f"{sum(p.solved for p in plans) - counts['optimal']:,} have a plan for the main part. "
+        f"{sum(p.solved for p in plans) - counts['optimal']:,} have a plan for what lives on. "
         f"Diverged: {counts['diverged']:,}. OPF not converged: {counts['not_converged']:,}."
     )
 
 
 def _effect(outage: Contingency) -> str:
     effects = [outage.trouble] if outage.insecure else []
-    if outage.islanded:
-        effects.append(
-            f"cuts off {outage.lost_load_mw:.1f} MW of load"
-            if outage.lost_load_mw
-            else "splits the grid"
-        )
-    if outage.shortfall_mw > SHORT_MW:
+    kinds = {violation.kind for violation in outage.violations}
+    if outage.live_islands:
+        effects.append(f"splits the grid, and {outage.live_islands + 1} parts live on")
+    if outage.lost_load_mw and "lost_load" not in kinds:
+        effects.append(f"cuts off {outage.lost_load_mw:.1f} MW of load")
+    if outage.islanded and not (outage.live_islands or outage.lost_load_mw):
+        effects.append("splits the grid")
+    if outage.shortfall_mw > SHORT_MW and "reserve" not in kinds:
         effects.append(f"{outage.shortfall_mw:.1f} MW more than the reserve")
     return "; ".join(effects)

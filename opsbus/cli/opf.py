@@ -31,6 +31,12 @@ def opf(
         bool, Option("--controls", help="Optimise the case's taps and switched shunts too.")
     ] = False,
     taps: Taps = None,
+    free_load_mvar: Annotated[
+        bool,
+        Option(
+            "--free-load-mvar", help="Free dispatchable loads of their power factor, as in PGLib."
+        ),
+    ] = False,
     write_case: WriteCase = None,
     supplement: Supplement = None,
     output: Output = None,
@@ -41,7 +47,9 @@ def opf(
     network = opsbus.read_case(case, supplement or ())
     report = answer(
         network,
-        lambda: opsbus.opf(network, objective, method, controls=controls, taps=taps),
+        lambda: opsbus.opf(
+            network, objective, method, controls=controls, taps=taps, free_load_mvar=free_load_mvar
+        ),
         output,
         as_json=as_json,
     )

@@ -66,6 +66,11 @@ AllRows = Annotated[bool, Option("--all", help="Print every row of long tables."
 NoQLimits = Annotated[
     bool, Option("--no-q-limits", help="Do not enforce the units' reactive limits.")
 ]
+UnlimitedSlack = Annotated[
+    bool, Option("--unlimited-slack", help="Give the slack no limits, as most other tools do.")
+]
+LOST_LOAD_HELP = "The most that an outage may cut off, in % of the demand."
+MaxLostLoad = Annotated[float, Option(help=LOST_LOAD_HELP)]
 Controls = Annotated[
     bool, Option("--controls", help="Let tap changers and switched shunts regulate their voltages.")
 ]

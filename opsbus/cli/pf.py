@@ -3,7 +3,16 @@ from typing import Annotated, Literal
 from typer import Option
 
 import opsbus
-from opsbus.cli.options import AllRows, AsJson, Case, Controls, NoQLimits, Output, Supplement
+from opsbus.cli.options import (
+    AllRows,
+    AsJson,
+    Case,
+    Controls,
+    NoQLimits,
+    Output,
+    Supplement,
+    UnlimitedSlack,
+)
 from opsbus.cli.study import (
     answer,
     effort,
@@ -28,6 +37,7 @@ def pf(
     ] = False,
     no_q_limits: NoQLimits = False,
     controls: Controls = False,
+    unlimited_slack: UnlimitedSlack = False,
     supplement: Supplement = None,
     output: Output = None,
     as_json: AsJson = False,
@@ -44,6 +54,7 @@ def pf(
             method=method,
             free_voltages=free_voltages,
             flat_start=flat_start,
+            unlimited_slack=unlimited_slack,
         ),
         output,
         as_json=as_json,

@@ -16,16 +16,26 @@ from opsbus.cli.options import (
     Faults,
     Horizon,
     LikeAndes,
+    MaxLostLoad,
     NoQLimits,
     Outages,
     Output,
     Simplify,
     Supplement,
+    UnlimitedSlack,
     Workers,
     WriteCase,
 )
 from opsbus.cli.stability import factors, show_corrections
-from opsbus.cli.study import answer, default_workers, first, print_json, seconds
+from opsbus.cli.study import (
+    answer,
+    default_workers,
+    first,
+    print_json,
+    seconds,
+    security,
+    show_caveats,
+)
 from opsbus.cli.terminal import counted, err, number, plain, say, table
 from opsbus.errors import InputError
 
@@ -42,6 +52,8 @@ def redispatch(
     outages: Outages = "all",
     no_q_limits: NoQLimits = False,
     band_widening_pu: BandWidening = 0.0,
+    unlimited_slack: UnlimitedSlack = False,
+    max_lost_load_pct: MaxLostLoad = 20.0,
     margin_pct: Annotated[float, Option(help="Aim this far inside the limits.")] = 0.0,
     time_limit_s: Annotated[
         float | None,
@@ -82,6 +94,8 @@ def redispatch(
                 outages,
                 q_limits=not no_q_limits,
                 band_widening_pu=band_widening_pu,
+                unlimited_slack=unlimited_slack,
+                max_lost_load_pct=max_lost_load_pct,
                 margin_pct=margin_pct,
                 time_limit_s=math.inf if time_limit_s is None else time_limit_s,
                 cluster=cluster,
@@ -142,7 +156,7 @@ def _show(network: "Network", report: "RedispatchReport", *, every: bool) -> Non
         left_out,
     )
 
-    verdict = plain("secure", "bold green") if report.secure else plain("not secure", "bold red")
+    verdict = security(report.secure, report.caveats)
     if report.setpoints:
         moved = sum(abs(unit.delta_mw) for unit in report.setpoints)
         say(
@@ -155,8 +169,10 @@ def _show(network: "Network", report: "RedispatchReport", *, every: bool) -> Non
         say(
             f"\n{network.name} is ",
             verdict,
-            ", and needs no move." if report.secure else ", and no move was found that helps.",
+            ". It needs no move." if report.secure else ", and no move was found that helps.",
         )
+    if not report.secure:
+        show_caveats(report.caveats)
     not_stable = sum(not fault.stable for fault in report.faults)
     still = sum(left.id != "base" for left in report.uncovered) - not_stable
     say(

@@ -12,6 +12,8 @@ from opsbus.cli.terminal import ROWS, complain, counted, number, plain, say, tab
 from opsbus.errors import NoSolutionError
 
 if TYPE_CHECKING:
+    from rich.text import Text
+
     from opsbus.api.reports import DeviceRow, GridReport, Report
     from opsbus.grid.findings import Violation
     from opsbus.grid.network import Network
@@ -97,6 +99,23 @@ def first(rows: Sequence[Row], *, every: bool) -> tuple[Sequence[Row], int]:
     return (rows, 0) if every else (rows[:ROWS], len(rows) - ROWS)
 
 
+def security(secure: bool, caveats: Sequence[str]) -> "Text":
+    """The verdict, with what it does not cover."""
+    if not secure:
+        return plain("not secure", "bold red")
+    return plain("secure", "bold green") + plain(but(caveats), "yellow")
+
+
+def but(caveats: Sequence[str]) -> str:
+    return f", but {'; '.join(caveats)}" if caveats else ""
+
+
+def show_caveats(caveats: Sequence[str]) -> None:
+    """For a verdict that is bad already, and may be worse."""
+    if caveats:
+        say(plain(f"There may be more: {'; '.join(caveats)}.", "yellow"))
+
+
 def show_violations(
     title: str, network: "Network", violations: Sequence["Violation"], *, every: bool
 ) -> None:
@@ -104,7 +123,13 @@ def show_violations(
     table(
         title,
         ["element", "is at"],
-        [(network.describe(v.element), plain(v, "red")) for v in shown],
+        [
+            (
+                "the island of " * (v.kind == "reserve") + network.describe(v.element),
+                plain(v, "red"),
+            )
+            for v in shown
+        ],
         left_out,
     )
 
@@ -217,7 +242,7 @@ def show_devices(network: "Network", devices: Sequence["DeviceRow"], *, every: b
 
 def grid_summary(report: "GridReport[Any]") -> str:
     generation = sum(unit.p_mw for unit in report.generators)
-    violations = (
-        counted(len(report.violations), "violation") if report.violations else "no violations"
-    )
+    violations = "no violations" + but(report.caveats)
+    if report.violations:
+        violations = counted(len(report.violations), "violation")
     return f"Generation {generation:,.1f} MW, losses {report.losses_mw:,.2f} MW, {violations}."

@@ -3,6 +3,7 @@ from typing import Annotated
 from typer import Option
 
 from opsbus.cli.options import (
+    LOST_LOAD_HELP,
     Capability,
     Case,
     Cluster,
@@ -23,6 +24,7 @@ from opsbus.cli.options import (
     Simplify,
     Supplement,
     Taps,
+    UnlimitedSlack,
     Workers,
 )
 from opsbus.errors import InputError
@@ -42,6 +44,10 @@ def up(
     outages: LiveOutages = None,
     no_q_limits: NoQLimits = False,
     controls: Controls = False,
+    unlimited_slack: UnlimitedSlack = False,
+    max_lost_load_pct: Annotated[
+        float | None, Option(help=LOST_LOAD_HELP, show_default="20")
+    ] = None,
     dynamics: Dynamics = None,
     faults: Faults = None,
     simplify: Simplify = False,
@@ -75,6 +81,8 @@ def up(
         outages=outages,
         q_limits=False if no_q_limits else None,
         controls=controls or None,
+        unlimited_slack=unlimited_slack or None,
+        max_lost_load_pct=max_lost_load_pct,
         dynamics=dynamics,
         faults=faults,
         simplify=simplify or None,

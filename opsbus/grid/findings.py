@@ -5,28 +5,67 @@ from typing import Literal
 
 from msgspec import Struct
 
+ViolationKind = Literal["overload", "voltage", "reserve", "generation", "reactive", "lost_load"]
+
 
 class Violation(Struct, frozen=True, gc=False):
     """A limit that is passed. Values are in MVA, pu, MW or Mvar, by kind."""
 
-    kind: Literal["overload", "voltage", "reserve", "generation", "reactive", "lost_load"]
+    kind: ViolationKind
     element: str
     value: float
     limit: float
     existing: bool = False  # it was there before the outage, and is no worse
 
+    @classmethod
+    def of_power(
+        cls, kind: ViolationKind, element: str, value: float, limit: float, base_mva: float
+    ) -> "Violation":
+        """From per unit."""
+        return cls(kind, element, value * base_mva, round(limit * base_mva, 9))
+
     def __str__(self) -> str:
-        if self.kind == "overload":
-            share = self.value / self.limit
-            return f"{self.value:.1f} MVA, {share:.1%} of its {self.limit:.5g} MVA limit"
-        side = "above" if self.value > self.limit else "below"
-        return f"{self.value:.4f} pu, {side} its {self.limit:.5g} pu limit"
+        value = self.value
+        limit = self.limit
+        side = "above" if value > limit else "below"
+        match self.kind:
+            case "overload":
+                return f"{value:.1f} MVA, {value / limit:.1%} of its {limit:.5g} MVA limit"
+            case "voltage":
+                return f"{value:.4f} pu, {side} its {limit:.5g} pu limit"
+            case "generation":
+                return f"{value:.1f} MW, {side} its {limit:.5g} MW limit"
+            case "reactive":
+                return f"{value:.1f} Mvar, {side} its {limit:.5g} Mvar limit"
+            case "lost_load":
+                return f"{value:,.1f} MW of load, more than the {limit:,.1f} MW allowed"
+            case "reserve" if value > limit:
+                return (
+                    f"{value - limit:,.1f} MW short: the running units can give {limit:,.1f} MW, "
+                    "so more must be started"
+                )
+            case "reserve":
+                return (
+                    f"{limit - value:,.1f} MW over: the running units cannot go below "
+                    f"{limit:,.1f} MW, so some must be stopped"
+                )
 
     def in_words(self, describe: Callable[[str], str], lost: str | None = None) -> str:
         """A sentence about it: now, or after the outage `lost`."""
+        place = describe(self.element)
         if lost is None:
-            return f"{describe(self.element)} is at {self}"
-        return f"{describe(self.element)} would be at {self}, if {describe(lost)} is lost"
+            return self.clause(place, "is")
+        if self.kind == "reserve":
+            return f"if {describe(lost)} is lost, {self.clause(place, 'would be')}"
+        return f"{self.clause(place, 'would be')}, if {describe(lost)} is lost"
+
+    def clause(self, place: str, verb: str = "") -> str:
+        subject = f"{place} {verb}".rstrip()
+        if self.kind == "reserve":
+            return f"the island of {subject} {self}"
+        if self.kind == "lost_load":
+            return f"the part with {subject} cut off, with {self}"
+        return f"{subject} at {self}"
 
 
 class ShortBus(Struct, frozen=True):
@@ -54,12 +93,13 @@ class Contingency(Struct, frozen=True):
     islanded: bool
     lost_load_mw: float
     lost_generation_mw: float
-    shortfall_mw: float  # lost generation that no unit has room for; the slack is left with it
+    shortfall_mw: float  # what no unit has room for, and the slack is left with; a surplus is < 0
     vm_min_pu: float | None
     vm_max_pu: float | None
     max_loading_pct: float | None  # on rateA; nil if no branch is rated
     violations: list[Violation]
     short_buses: list[ShortBus] = []  # if it diverged: worst first
+    live_islands: int = 0  # the parts that it splits off, and that live on
 
     @property
     def caused(self) -> list[Violation]:
@@ -70,7 +110,8 @@ class Contingency(Struct, frozen=True):
     def trouble(self) -> str:
         """In words; empty if the grid survives it."""
         if self.outcome == "diverged":
-            return "the power flow diverges" + where_short(self.short_buses, str)
+            cause = f"; {summary(self.caused)}" if self.caused else ""
+            return "the power flow diverges" + (cause or where_short(self.short_buses, str))
         return summary(self.caused) if self.caused else ""
 
     @property
@@ -288,4 +329,4 @@ def where_short(buses: list[ShortBus], describe: Callable[[str], str]) -> str:
 def summary(violations: list[Violation]) -> str:
     """The first in words, and a count of the rest."""
     others = f", and {len(violations) - 1} more" if len(violations) > 1 else ""
-    return f"{violations[0].element} at {violations[0]}{others}"
+    return violations[0].clause(violations[0].element) + others

@@ -1,7 +1,8 @@
 """Ratings and voltage bands, and what counts as passing them.
 
 Branches and buses share one numbering, the monitored elements: first every branch, whose value
-is its larger end's apparent power, then every bus, whose value is its voltage.
+is its larger end's apparent power (or current, where its rating is one), then every bus, whose
+value is its voltage.
 """
 
 from dataclasses import dataclass
@@ -10,7 +11,7 @@ import numpy as np
 
 from opsbus.arrays import Bools, Complexes, Floats, Ints
 from opsbus.grid.findings import Violation
-from opsbus.grid.network import Network
+from opsbus.grid.network import Branches, Network
 from opsbus.grid.topology import Topology
 
 RATING_TOLERANCE = 1e-3  # of the rating
@@ -26,21 +27,25 @@ class Limits:
 
     @classmethod
     def normal(cls, network: Network) -> "Limits":
-        return cls._of(network, network.branches.rate_a, 0.0)
+        return cls._of(network, network.branches.rate_a, network.buses.vm_min, network.buses.vm_max)
 
     @classmethod
     def after_outage(cls, network: Network, band_widening_pu: float) -> "Limits":
         a, b, c = network.branches.rate_a, network.branches.rate_b, network.branches.rate_c
-        return cls._of(network, np.where(c > 0, c, np.where(b > 0, b, a)), band_widening_pu)
+        rating = np.where(c > 0, c, np.where(b > 0, b, a))
+        buses = network.buses
+        low = np.where(buses.emergency_vm_min > 0, buses.emergency_vm_min, buses.vm_min)
+        high = np.where(buses.emergency_vm_max > 0, buses.emergency_vm_max, buses.vm_max)
+        return cls._of(network, rating, low - band_widening_pu, high + band_widening_pu)
 
     @classmethod
-    def _of(cls, network: Network, rating: Floats, widening: float) -> "Limits":
+    def _of(cls, network: Network, rating: Floats, vm_low: Floats, vm_high: Floats) -> "Limits":
         buses, rated = network.buses, (rating > 0) & np.isfinite(rating)
         voltage_scale = np.full(len(buses), VOLTAGE_TOLERANCE / RATING_TOLERANCE)
         return cls(
             network,
-            low=np.append(np.full(len(rating), -np.inf), buses.vm_min - widening),
-            high=np.append(np.where(rated, rating, np.inf), buses.vm_max + widening),
+            low=np.append(np.full(len(rating), -np.inf), vm_low),
+            high=np.append(np.where(rated, rating, np.inf), vm_high),
             scale=np.append(np.where(rated, rating, 1), voltage_scale),
         )
 
@@ -101,9 +106,20 @@ def element_number(network: Network, name: str) -> int:
     return len(network.branches) + int(network.buses.positions(np.array([int(number)]))[0])
 
 
-def monitored_values(flows: Complexes, vm: Floats, energised: Bools) -> Floats:
+def branch_values(branches: Branches, flows: Complexes, vm: Floats) -> Floats:
+    """What each branch's rating is compared with. In per unit, a current is |S| / V."""
+    at_ends = abs(flows)
+    is_current = branches.rating_is_current
+    if is_current.any():
+        end_vm = vm[branches.ends[:, is_current]]
+        at_ends[:, is_current] /= np.where(end_vm > 0, end_vm, 1)
+    larger: Floats = at_ends.max(axis=0)
+    return larger
+
+
+def monitored_values(branches: Branches, flows: Complexes, vm: Floats, energised: Bools) -> Floats:
     """A dead bus has no value, so it breaks no limit."""
-    return np.append(abs(flows).max(axis=0), np.where(energised, vm, np.nan))
+    return np.append(branch_values(branches, flows, vm), np.where(energised, vm, np.nan))
 
 
 def element_name(network: Network, element: int) -> str:

@@ -84,6 +84,7 @@ class Generators(Columns):
     blocks_rise: Bools = optional(False)
     blocks_fall: Bools = optional(False)
     follows_weather: Bools = optional(False)  # wind or sun: nothing can raise its output
+    free_power_factor: Bools = optional(False)  # though it is a dispatchable load
     # A step-up transformer inside the unit's own record, on the machine's base.
     step_up_r: Floats = optional(0.0)
     step_up_x: Floats = optional(0.0)
@@ -92,9 +93,18 @@ class Generators(Columns):
     def __len__(self) -> int:
         return len(self.bus)
 
+    @cached_property
+    def load_q_per_p(self) -> Floats:
+        """For a dispatchable load that holds its power factor, as MATPOWER defines one; else 0."""
+        q_limit = np.where(self.q_min == 0, self.q_max, np.where(self.q_max == 0, self.q_min, 0))
+        is_load = (self.p_min < 0) & (self.p_max == 0) & np.isfinite(q_limit)
+        holds = is_load & ~self.free_power_factor
+        return np.divide(q_limit, self.p_min, out=np.zeros(len(self)), where=holds)
+
     def output_range(self, gen_p: Floats, caps: Floats | float = np.inf) -> tuple[Floats, Floats]:
         """Where a dispatch may put units that are at these outputs."""
         low, high = np.where(self.is_held, gen_p, [self.p_min, self.p_max])
+        high = np.where(self.follows_weather, gen_p.clip(low, high), high)
         return low, np.minimum(high, np.maximum(caps, low))
 
 

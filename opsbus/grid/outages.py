@@ -13,6 +13,7 @@ from opsbus.grid.network import Network, OperatingPoint
 from opsbus.grid.topology import Topology
 
 STANDARD_LISTS = ("all", "branches", "meshed", "generators")
+MAX_LOST_LOAD_PCT = 20.0
 
 
 class Outage(NamedTuple):
@@ -50,9 +51,14 @@ class Criteria:
     q_limits: bool = True
     band_widening_pu: float = 0.0
     controls: bool = False  # tap changers and switched shunts act
+    unlimited_slack: bool = False  # as in most other tools
+    max_lost_load_pct: float = MAX_LOST_LOAD_PCT  # of the demand
 
     def limits(self, network: Network) -> Limits:
         return Limits.after_outage(network, self.band_widening_pu)
+
+
+DEFAULT_CRITERIA = Criteria()
 
 
 def list_outages(topology: Topology, wanted: OutageList) -> list[Outage]:
@@ -69,6 +75,18 @@ def list_outages(topology: Topology, wanted: OutageList) -> list[Outage]:
         *(_whole_transformers(topology) if wanted in ("all", "branches") else ()),
         *(Outage(f"gen.{k + 1}", (), (k,)) for k in units),
     ]
+
+
+def require_outages(topology: Topology, wanted: OutageList) -> None:
+    """With nothing to check, any grid would pass. A dead one is for the power flow to refuse."""
+    if not wanted:
+        raise InputError("the list of outages is empty")
+    if (
+        wanted in ("meshed", "branches")
+        and topology.energised.any()
+        and not list_outages(topology, wanted)
+    ):
+        raise InputError(f"the list {wanted!r} holds no outage in {topology.network.name}; try all")
 
 
 def _whole_transformers(topology: Topology) -> list[Outage]:

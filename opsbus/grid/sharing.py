@@ -1,6 +1,7 @@
 """How generators share a change in demand, and how those on one bus share its output."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,6 +10,21 @@ from opsbus.grid.network import Generators, Network
 
 # Stands in for an infinite limit where a share is in proportion to it. Per unit.
 UNLIMITED = 1e4
+
+
+class UnitRanges(NamedTuple):
+    p_low: Floats
+    p_high: Floats
+    q_low: Floats
+    q_high: Floats
+
+
+def response_range(generators: Generators, gen_p: Floats) -> tuple[Floats, Floats]:
+    """Where governors can take units from these outputs."""
+    cannot_rise = generators.blocks_rise | generators.follows_weather
+    low = np.where(generators.blocks_fall, gen_p, np.minimum(generators.p_min, gen_p))
+    high = np.where(cannot_rise, gen_p, np.maximum(generators.p_max, gen_p))
+    return low, high
 
 
 def participation(generators: Generators, units: Bools) -> Floats:
@@ -22,8 +38,17 @@ class Sharing:
     What they have no room for is left out, so in a power flow it falls to the slack.
     """
 
-    def __init__(self, generators: Generators, gen_p: Floats, units: Bools, is_up: bool) -> None:
-        room = generators.p_max - gen_p if is_up else gen_p - generators.p_min
+    def __init__(
+        self,
+        generators: Generators,
+        gen_p: Floats,
+        units: Bools,
+        is_up: bool,
+        ranges: UnitRanges | None = None,
+    ) -> None:
+        """`ranges` are those from before an outage, if the units have answered it already."""
+        low, high = (ranges.p_low, ranges.p_high) if ranges else response_range(generators, gen_p)
+        room = high - gen_p if is_up else gen_p - low
         self.sign = 1 if is_up else -1
         self.weights = participation(generators, units & (room > 0))
         self.room = room.clip(0, UNLIMITED)
@@ -33,6 +58,7 @@ class Sharing:
         levels = (room / weights)[order]
         totals = room[order].cumsum() + levels * (weights.sum() - weights[order].cumsum())
         self.levels, self.totals = np.append(0, levels), np.append(0, totals)
+        self.total_room = float(self.totals[-1])
 
     def moves(self, change: float, without: Sequence[int] = ()) -> Floats:
         totals = self.totals

@@ -9,6 +9,7 @@ from scipy.sparse.csgraph import connected_components
 
 from opsbus.arrays import Bools, Floats, Ints
 from opsbus.grid.network import BusKind, Network, OperatingPoint
+from opsbus.grid.sharing import UnitRanges
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,6 +22,7 @@ class Topology:
     running: Bools  # generators that are online at an energised bus
     notices: tuple[str, ...]
     depends_on_load: bool = False  # it has an island that lives only if it can carry its load
+    ranges: UnitRanges | None = None  # after an outage, when the slack has limits too
 
     @property
     def switching(self) -> bytes:
@@ -32,6 +34,20 @@ class Topology:
         """The running units that hold their bus's voltage. One on a load bus keeps its Q."""
         controlled = (self.network.buses.kind != BusKind.LOAD) | self.slack
         return np.asarray(self.running & controlled[self.network.generators.bus])
+
+    @cached_property
+    def slack_units(self) -> Bools:
+        return np.asarray(self.running & self.slack[self.network.generators.bus])
+
+    @cached_property
+    def reactive_range(self) -> tuple[Floats, Floats]:
+        """What a power flow with reactive limits lets each unit give."""
+        if self.ranges:
+            return self.ranges.q_low, self.ranges.q_high
+        generators = self.network.generators
+        low = np.where(self.slack_units, -np.inf, generators.q_min)
+        high = np.where(self.slack_units, np.inf, generators.q_max)
+        return low, high
 
     @cached_property
     def stranded(self) -> Bools:

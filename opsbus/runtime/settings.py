@@ -15,6 +15,7 @@ from opsbus.errors import InputError
 from opsbus.formats.text import read_text
 from opsbus.grid.dynamics import CLEARING_S, HORIZON_S
 from opsbus.grid.market import ReactiveCost
+from opsbus.grid.outages import MAX_LOST_LOAD_PCT
 from opsbus.grid.points import Accuracy
 
 Port = Annotated[int, Meta(ge=0, le=65535)]
@@ -49,6 +50,8 @@ class Settings(msgspec.Struct, frozen=True, kw_only=True):
     q_limits: bool = True
     controls: bool = False
     band_widening_pu: Annotated[float, Meta(ge=0, le=1)] = 0.0
+    unlimited_slack: bool = False
+    max_lost_load_pct: Annotated[float, Meta(ge=0, le=100)] = MAX_LOST_LOAD_PCT
     dynamics: str | None = None
     faults: str | None = None
     clearing_s: float = CLEARING_S

@@ -43,7 +43,8 @@ class ContingencyService(Follower):
             return ContingencyResult(**outcome)
         threats, breaches = assessment.threats(MOST_LISTED), assessment.outcomes.breaches
         close = assessment.limits.near(breaches["element"], breaches["value"], near)
-        names = [*close, *(t.violation.element for t in threats if not t.violation.existing)]
+        caused = [threat.violation for threat in threats if not threat.violation.existing]
+        names = [*close, *(one.element for one in caused if one.kind in ("overload", "voltage"))]
         numbers = [element_number(network, name) for name in names]
         self.watched = tuple(
             np.intersect1d(numbers, drifting_elements(base.topology)).astype(int).tolist()
@@ -51,6 +52,7 @@ class ContingencyService(Follower):
         return ContingencyResult(
             **outcome,
             near_limits=close,
+            caveats=assessment.caveats(),
             switching=flow.switching,
             secure=assessment.secure,
             checked=len(assessment.outages),

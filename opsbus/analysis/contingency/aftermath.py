@@ -1,8 +1,8 @@
 """What an outage does before any equation is solved.
 
-The main part of a split island lives on: the one with most buses, among those with a running
-unit. Lost generation and load are shared in proportion to Pmax. An island that loses its slack
-takes its largest unit's bus.
+When it splits an island, each part lives on if it has load that its running units can match. So
+does the main part, the one that can serve the most load, even if it is short. In each, the units
+share the loss in proportion to Pmax, and the largest takes over if there is no slack.
 """
 
 from collections import defaultdict
@@ -12,13 +12,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from opsbus.analysis.powerflow.failure import DivergedError
-from opsbus.analysis.powerflow.solve import PowerFlow, solve_closest, solve_from
+from opsbus.analysis.powerflow.solve import PowerFlow
 from opsbus.arrays import Bools, Floats, Ints
 from opsbus.grid.admittance import Admittances
+from opsbus.grid.islands import Island, find_islands
 from opsbus.grid.network import OperatingPoint
 from opsbus.grid.outages import Outage
-from opsbus.grid.sharing import Sharing
+from opsbus.grid.sharing import Sharing, UnitRanges, share_change
+from opsbus.grid.slack import ranges_after_outage
 from opsbus.grid.topology import Topology, choose_slack, label_islands
 
 _NONE = np.zeros(0, np.int64)
@@ -30,8 +31,10 @@ class Aftermath(NamedTuple):
     lost_units: Ints
     slack: Bools  # the base case's own array unless it changed
     gen_p: Floats  # likewise
+    islands: tuple[Island, ...] = ()  # every one that lives, starting with those `parted`
+    ranges: UnitRanges | None = None  # nil if the slack has no limits
+    parted: tuple[Ints, ...] = ()  # the buses of each part that lives on beside a main part
     lost_load: float = 0.0
-    shortfall: float = 0.0  # what no unit has room for, and the slack is left with
 
     @classmethod
     def none(cls, base: PowerFlow) -> "Aftermath":
@@ -49,129 +52,173 @@ class Aftermath(NamedTuple):
 
     def topology(self, before: Topology) -> Topology:
         branches = before.network.branches
-        energised, running = before.energised.copy(), before.running.copy()
-        energised[self.dead_buses] = running[self.lost_units] = False
+        energised = before.energised.copy()
+        energised[self.dead_buses] = False
+        running = before.running.copy()
+        running[self.lost_units] = False
         in_service = before.in_service & energised[branches.from_bus] & energised[branches.to_bus]
         in_service[self.branches] = False
+        island = before.island.copy()
+        for buses in self.parted:
+            island[buses] = island.max() + 1
         return replace(
-            before, energised=energised, slack=self.slack, in_service=in_service, running=running
+            before,
+            island=island,
+            energised=energised,
+            slack=self.slack,
+            in_service=in_service,
+            running=running,
+            ranges=self.ranges,
         )
 
 
-def find_aftermath(base: PowerFlow, outage: Outage) -> Aftermath:
+def find_aftermath(base: PowerFlow, outage: Outage, *, unlimited_slack: bool = False) -> Aftermath:
+    before = _before(base, unlimited_slack)
     topology = base.topology
     branches = [branch for branch in outage.branches if topology.in_service[branch]]
     if outage.generators or len(branches) != 1:
-        return _after_any(base, branches, outage.generators)
-    if (beyond := topology.bridges.get(branches[0])) is None:
-        return Aftermath(branches, _NONE, _NONE, topology.slack, base.point.gen_p)
-    island = int(topology.island[beyond[0]])
-    if len(beyond) > _facts(base).most_cut_off[island]:
-        return _after_any(base, branches, ())
-    lost_units = [unit for bus in beyond.tolist() for unit in _facts(base).units_at[bus]]
-    return _shared(base, branches, beyond, np.array(lost_units, int), topology.slack, [island])
+        return _after_any(before, branches, outage.generators)
+    beyond = topology.bridges.get(branches[0])
+    if beyond is None:
+        return Aftermath(branches, *before.unchanged)
+    units = [unit for bus in beyond.tolist() for unit in before.units_at[bus]]
+    if units and (before.drawn[beyond].sum() > 0 or topology.slack[beyond].any()):
+        return _after_any(before, branches, ())
+    return _shared(before, branches, beyond, np.array(units, int), topology.slack, ())
 
 
-class _Facts:
+class _Before:
     """What the outages of one base case have in common."""
 
-    def __init__(self, base: PowerFlow) -> None:
-        topology, generators = base.topology, base.network.generators
+    def __init__(self, base: PowerFlow, unlimited_slack: bool) -> None:
+        topology = base.topology
+        generators = base.network.generators
+        self.base = base
         self.unit_island = topology.island[generators.bus]
         self.drawn = base.load.real - base.network.buses.link_p
-        # Up to this size, the part beyond a bridge is the one that dies, and has no slack.
-        has_one_slack = np.bincount(topology.island, topology.slack) == 1
-        self.most_cut_off = (np.bincount(topology.island) // 2 * has_one_slack).tolist()
+        self.gen_p = base.point.gen_p * topology.running
+        ranges = ranges_after_outage(topology, base.point)
+        self.p_low = ranges.p_low
+        self.p_high = ranges.p_high
+        self.ranges = None if unlimited_slack else ranges
+        self.islands = find_islands(replace(topology, ranges=self.ranges), self.gen_p)
+        islands = tuple(self.islands.values())
+        self.unchanged = _NONE, _NONE, topology.slack, base.point.gen_p, islands, self.ranges
         self.units_at: dict[int, list[int]] = defaultdict(list)
         for unit in np.flatnonzero(topology.running).tolist():
             self.units_at[int(generators.bus[unit])].append(unit)
-        self.gen_p = base.point.gen_p * topology.running
 
         @cache
-        def sharing(island: int, is_up: bool) -> Sharing:
-            units = topology.running & (self.unit_island == island)
-            return Sharing(generators, self.gen_p, units, is_up)
+        def sharing(label: int, is_up: bool) -> Sharing:
+            return Sharing(generators, self.gen_p, self.islands[label].units, is_up)
 
         self.sharing = sharing
 
 
-_facts = lru_cache(maxsize=1)(_Facts)
+_before = lru_cache(maxsize=1)(_Before)
 
 
-def _after_any(base: PowerFlow, branches: list[int], units: tuple[int, ...]) -> Aftermath:
-    topology, bus, unit_island = (
-        base.topology,
-        base.network.generators.bus,
-        _facts(base).unit_island,
-    )
+def _after_any(before: _Before, branches: list[int], units: tuple[int, ...]) -> Aftermath:
+    topology = before.base.topology
+    network = topology.network
+    unit_bus = network.generators.bus
     running = topology.running.copy()
     running[list(units)] = False
-    dead = _cut_off(topology, branches, running)
-    running &= ~dead[bus]
-    dead_buses, lost_units = np.flatnonzero(dead), np.flatnonzero(topology.running & ~running)
-    slack, alive = topology.slack, []
-    if slack[bus[lost_units]].any():
-        slack = slack & (base.network.at_buses(running) > 0)
-    for island in {*unit_island[lost_units].tolist(), *topology.island[dead_buses].tolist()}:
-        if (left := running & (unit_island == island)).any():
-            alive.append(island)
-            if not slack[bus[left]].any():
-                slack[choose_slack(base.network, left)] = True
-    return _shared(base, branches, dead_buses, lost_units, slack, alive)
+    part = _parts(topology, branches)
+    lives, is_main = _survivors(before, part, running)
+    dead = topology.energised & ~lives[part]
+    running &= ~dead[unit_bus]
+    lost_units = np.flatnonzero(topology.running & ~running)
+    parted = tuple(np.flatnonzero(part == label) for label in np.flatnonzero(lives & ~is_main))
+
+    slack = topology.slack
+    if parted or slack[unit_bus[lost_units]].any():
+        slack = slack & (network.at_buses(running) > 0)
+        for label in np.setdiff1d(np.flatnonzero(lives), part[slack]):
+            slack[choose_slack(network, running & (part[unit_bus] == label))] = True
+    return _shared(before, branches, np.flatnonzero(dead), lost_units, slack, parted)
 
 
-def _shared(
-    base: PowerFlow, branches: list[int], dead: Ints, lost: Ints, slack: Bools, islands: list[int]
-) -> Aftermath:
-    """The units that are left in these islands share what each has lost."""
-    facts, island_of = _facts(base), base.topology.island
-    gen_p, shortfall, units, buses = facts.gen_p.copy(), 0.0, lost.tolist(), dead.tolist()
-    for island in islands:
-        change = sum(gen_p[unit] for unit in units if facts.unit_island[unit] == island)
-        change -= sum(facts.drawn[bus] for bus in buses if island_of[bus] == island)
-        gen_p += (moves := facts.sharing(island, bool(change > 0)).moves(change, units))
-        shortfall += change - moves.sum()
-    gen_p[lost] = 0
-    lost_load = sum(base.load[bus].real for bus in buses)
-    return Aftermath(branches, dead, lost, slack, gen_p, float(lost_load), shortfall)
-
-
-def _cut_off(topology: Topology, branches: list[int], running: Bools) -> Bools:
-    part = topology.island
+def _parts(topology: Topology, branches: list[int]) -> Ints:
+    """A label for each bus, once these branches are lost."""
     if len(branches) > 1:
         in_service = topology.in_service.copy()
         in_service[branches] = False
-        part = label_islands(topology.network, in_service)
-    elif branches and branches[0] in topology.bridges:
+        return label_islands(topology.network, in_service)
+    part = topology.island
+    if branches and branches[0] in topology.bridges:
         part = part.copy()
         part[topology.bridges[branches[0]]] = part.max() + 1
-
-    size = np.bincount(part)
-    unit_bus = topology.network.generators.bus[running]
-    survives = np.zeros(len(size), bool)
-    candidates = np.flatnonzero(np.bincount(part[unit_bus], minlength=len(size)))
-    if len(candidates) > 1:
-        island, has_slack = np.zeros(len(size), int), np.zeros(len(size), bool)
-        island[part[unit_bus]] = topology.island[unit_bus]
-        has_slack[part[topology.slack]] = True
-        ranked = candidates[np.lexsort((~has_slack[candidates], -size[candidates]))]
-        candidates = ranked[np.unique(island[ranked], return_index=True)[1]]
-    survives[candidates] = True
-    dead: Bools = topology.energised & ~survives[part]
-    return dead
+    return part
 
 
-def solve_alone(
-    base: PowerFlow, aftermath: Aftermath, *, q_limits: bool, fraction: float = 1.0
-) -> PowerFlow:
-    """One outage by Newton in double precision, then by the trust region. Raises DivergedError.
+def _survivors(before: _Before, part: Ints, running: Bools) -> tuple[Bools, Bools]:
+    """By part: whether it lives, and whether it is the main part of its island."""
+    topology = before.base.topology
+    count = part.max() + 1
+    unit_part = part[topology.network.generators.bus[running]]
+    has_unit = np.bincount(unit_part, minlength=count) > 0
+    if part is topology.island:
+        return has_unit, has_unit
 
-    With a `fraction` below 1, only that share of each branch's admittance is lost.
-    """
-    topology, start, y = aftermath.start(base, fraction)
-    try:
-        return solve_from(topology, start, y, q_limits=q_limits)
-    except DivergedError:
-        if fraction < 1:
-            raise
-    return solve_closest(topology, start, y, q_limits=q_limits, starts_near=True)
+    load = np.bincount(part, before.drawn)
+    least = np.bincount(unit_part, before.p_low[running], count)
+    most = np.bincount(unit_part, before.p_high[running], count)
+    can_balance = has_unit & (load > 0) & (least <= load) & (load <= most)
+
+    island = np.zeros(count, int)
+    island[part] = topology.island
+    served = np.minimum(load, most).clip(min=0)
+    has_slack = np.bincount(part, topology.slack) > 0
+    ranked = np.lexsort((~has_slack, -np.bincount(part), -served))
+    ranked = ranked[has_unit[ranked]]
+    is_main = np.zeros(count, bool)
+    is_main[ranked[np.unique(island[ranked], return_index=True)[1]]] = True
+    return can_balance | is_main, is_main
+
+
+def _shared(
+    before: _Before,
+    branches: list[int],
+    dead: Ints,
+    lost: Ints,
+    slack: Bools,
+    parted: tuple[Ints, ...],
+) -> Aftermath:
+    """The units that are left in each island share what it has lost."""
+    topology = before.base.topology
+    generators = topology.network.generators
+    gen_p = before.gen_p.copy()
+    gen_p[lost] = 0
+    islands = []
+
+    def add_island(units: Bools, slack_buses: list[int], shortfall: float) -> None:
+        if slack is not topology.slack:
+            slack_buses = np.unique(generators.bus[units & slack[generators.bus]]).tolist()
+        islands.append(Island(generators, before.ranges, slack_buses, units, gen_p, shortfall))
+
+    gone_buses = dead
+    gone_units = lost
+    for buses in parted:
+        units = topology.running & np.isin(generators.bus, buses)
+        units[lost] = False
+        change = before.drawn[buses].sum() - gen_p[units].sum()
+        gen_p[:] = share_change(generators, gen_p, units, change)
+        add_island(units, [], 0.0)
+        gone_buses = np.append(gone_buses, buses)
+        gone_units = np.append(gone_units, np.flatnonzero(units))
+
+    for label, whole in before.islands.items():
+        units = whole.units.copy()
+        units[gone_units] = False
+        if not units.any():
+            continue
+        its_units = gone_units[before.unit_island[gone_units] == label]
+        its_buses = gone_buses[topology.island[gone_buses] == label]
+        change = before.gen_p[its_units].sum() - before.drawn[its_buses].sum()
+        moves = before.sharing(label, bool(change > 0)).moves(change, its_units.tolist())
+        gen_p += moves
+        add_island(units, whole.slack, float(change - moves.sum()))
+    lost_load = float(before.base.load[dead].real.sum())
+    state = slack, gen_p, tuple(islands), before.ranges, parted
+    return Aftermath(branches, dead, lost, *state, lost_load)

@@ -6,13 +6,21 @@
    outage diverged, or move taps and shunts.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import cached_property
 
 import numpy as np
 from msgspec.structs import astuple
 
-from opsbus.analysis.contingency.aftermath import Aftermath, find_aftermath, solve_alone
+from opsbus.analysis.contingency.aftermath import Aftermath, find_aftermath
+from opsbus.analysis.contingency.alone import solve_alone
+from opsbus.analysis.contingency.imbalances import (
+    Imbalance,
+    LoadLimit,
+    reserve_in,
+    reserve_without_solution,
+    short_reserve,
+)
 from opsbus.analysis.contingency.kernels import (
     Checks,
     Findings,
@@ -22,6 +30,7 @@ from opsbus.analysis.contingency.kernels import (
 from opsbus.analysis.contingency.outage_lanes import OutageLanes
 from opsbus.analysis.contingency.outcomes import (
     BREACH,
+    IMBALANCE,
     SHORTAGE,
     SUMMARY,
     Outcomes,
@@ -51,21 +60,25 @@ class BatchSolver:
     def __init__(self, base: PowerFlow, limits: Limits, criteria: Criteria) -> None:
         self.base, self.limits, self.q_limits = base, limits, criteria.q_limits
         self.regulation = Regulation(base.network, settled=base) if criteria.controls else None
-        self.lanes, size = OutageLanes(base, q_limits=self.q_limits), len(limits.high)
+        self.lanes, size = OutageLanes(base, criteria), len(limits.high)
         self.newton, self.checks = self.lanes.newton, _checks(self.lanes, limits)
         self.findings = Findings(np.zeros(size, int), zeros(size, (WIDTH,)), zeros(3, (WIDTH,)))
+        self.unlimited_slack = criteria.unlimited_slack
+        self.load_limit = LoadLimit(base, criteria.max_lost_load_pct)
+        self._imbalances: list[tuple[int, bool, int, float, float]] = []
 
     def solve(
         self, outages: Sequence[Outage], numbers: Ints, steps: Ints | None = None
     ) -> Outcomes:
         """`steps` is how many each took in an earlier run."""
-        aftermaths = [find_aftermath(self.base, outage) for outage in outages]
+        aftermaths = [
+            find_aftermath(self.base, outage, unlimited_slack=self.unlimited_slack)
+            for outage in outages
+        ]
+        self._imbalances = []
         summaries = self._unsolved(aftermaths, numbers)
         found: list[Records] = []
-        slack = self.base.topology.slack
-        alive = np.flatnonzero(
-            [after.slack is slack or bool(after.slack.any()) for after in aftermaths]
-        )
+        alive = np.flatnonzero([bool(after.islands) for after in aftermaths])
         easy_first = alive[
             self._difficulty(aftermaths, summaries, steps)[alive].argsort(kind="stable")
         ]
@@ -91,8 +104,15 @@ class BatchSolver:
                 for name in ("vm_min", "vm_max", "max_loading"):
                     summaries[name][k] = np.nan
                 shortages += [(numbers[k], *astuple(bus)) for bus in short_buses(error)]
+                self._note(numbers[k], reserve_without_solution(aftermaths[k]))
         all_found = np.concatenate([breaches(0, pending[:0], 0), *found])
-        return Outcomes(summaries, all_found, np.array(shortages, SHORTAGE))
+        imbalances = np.array(self._imbalances, IMBALANCE)
+        if not self.unlimited_slack:
+            summaries["shortfall"] = _shortfalls(imbalances, numbers)
+        return Outcomes(summaries, all_found, np.array(shortages, SHORTAGE), imbalances)
+
+    def _note(self, outage: int, found: Iterable[Imbalance]) -> None:
+        self._imbalances += [(outage, *imbalance) for imbalance in found]
 
     def _difficulty(
         self, aftermaths: list[Aftermath], summaries: Records, steps: Ints | None
@@ -119,26 +139,25 @@ class BatchSolver:
         summaries["outage"], is_star = numbers, self.base.network.buses.is_star
         for name in ("vm_min", "vm_max", "max_loading"):
             summaries[name] = np.nan
-        losses = [
-            (
-                k,
-                len(one.dead_buses) - np.count_nonzero(is_star[one.dead_buses]),
-                one.lost_load,
-                sum(gen_p[unit] for unit in one.lost_units.tolist()),
-                one.shortfall,
+        losses = []
+        for k, one in enumerate(aftermaths):
+            if one.gen_p is self.base.point.gen_p:
+                continue
+            dead_buses = len(one.dead_buses) - np.count_nonzero(is_star[one.dead_buses])
+            lost_generation = sum(gen_p[unit] for unit in one.lost_units.tolist())
+            shortfall = sum(island.shortfall for island in one.islands)
+            losses.append(
+                (k, dead_buses, len(one.parted), one.lost_load, lost_generation, shortfall)
             )
-            for k, one in enumerate(aftermaths)
-            if one.gen_p is not self.base.point.gen_p
-        ]
-        rows, *columns = np.array(losses).reshape(-1, 5).T
-        for name, column in zip(
-            ("dead_buses", "lost_load", "lost_generation", "shortfall"), columns, strict=True
-        ):
+            self._note(numbers[k], self.load_limit.passed_by(one))
+        names = "dead_buses", "live_islands", "lost_load", "lost_generation", "shortfall"
+        rows, *columns = np.array(losses).reshape(-1, 1 + len(names)).T
+        for name, column in zip(names, columns, strict=True):
             summaries[name][rows.astype(int)] = column
         return summaries
 
     def _solve_batch(self, aftermaths: list[Aftermath], summaries: Records, batch: Ints) -> Records:
-        converged = self.lanes.solve(aftermaths)
+        converged, balances = self.lanes.solve(aftermaths)
         count = check_limits(self.checks, self.newton.system.voltage, self.findings)
         extremes = np.sqrt(self.findings.extremes)
         least_vm = TRUSTED_VM if self.newton.share_factors else COLLAPSED_VM
@@ -150,6 +169,10 @@ class BatchSolver:
             lanes = lanes[~self.regulation.is_outside(watched[lanes]).any(axis=1)]
         summaries["solved"][batch[lanes]] = True
         summaries["steps"][batch] += self.newton.lane_steps[: len(batch)]
+        for balance in balances:
+            if balance.shortfall and balance.lane in lanes:
+                short = short_reserve(balance.island, balance.generation, balance.shortfall)
+                self._note(summaries["outage"][batch[balance.lane]], short)
         found = np.empty(count * len(lanes), BREACH)
         numbers = summaries["outage"][batch[lanes]]
         return found[: list_breaches(self.checks, self.findings, count, lanes, numbers, found)]
@@ -161,8 +184,16 @@ class BatchSolver:
         vm, values, checks = flow.point.vm[flow.topology.energised], flow.monitored, self.checks
         summary["solved"], summary["vm_min"], summary["vm_max"] = True, vm.min(), vm.max()
         summary["max_loading"] = (values[checks.branches] * checks.per_rating**0.5).max(initial=0)
+        self._note(summary["outage"][0], reserve_in(flow))
         elements = np.flatnonzero(self.limits.excess(slice(None), values) > 0)
         return breaches(summary["outage"], elements, values[elements])
+
+
+def _shortfalls(imbalances: Records, numbers: Ints) -> Floats:
+    """By outage, with the change in losses."""
+    short = imbalances[imbalances["is_reserve"]]
+    by_number = np.bincount(short["outage"], short["value"] - short["limit"], numbers.max() + 1)
+    return by_number[numbers].astype(float)
 
 
 def _checks(lanes: OutageLanes, limits: Limits) -> Checks:
@@ -178,6 +209,7 @@ def _checks(lanes: OutageLanes, limits: Limits) -> Checks:
         to_row=to_row[rated],
         admittances=np.ascontiguousarray(lanes.y.T[rated]).view(float).ravel(),
         per_rating=np.where(rating > 0, rating, np.inf) ** -2,
+        is_current=branches.rating_is_current[rated],
         row_element=count + lanes.newton.layout.rows.bus.astype(int),
         low=limits.low.clip(min=0) ** 2,
         high=limits.high**2,

@@ -19,6 +19,7 @@ class Checks(NamedTuple):
     to_row: Ints
     admittances: Floats  # ff, ft, tf and tt of each, as real and imaginary parts
     per_rating: Floats  # 1 / rateA² of each, or 0
+    is_current: Bools  # of each: its rating is a current
     row_element: Ints
     low: Floats
     high: Floats
@@ -53,10 +54,12 @@ def check_limits(checks: Checks, voltage: Floats, out: Findings) -> int:
         branch = load(checks.branches, k)
         at_from = get_pair(voltage, load(checks.from_row, k))
         at_to = get_pair(voltage, load(checks.to_row, k))
-        power = larger(
-            _square(at_from) * _end_square(checks.admittances, 2 * k, at_from, at_to),
-            _square(at_to) * _end_square(checks.admittances, 2 * k + 1, at_from, at_to),
-        )
+        from_end = _end_square(checks.admittances, 2 * k, at_from, at_to)
+        to_end = _end_square(checks.admittances, 2 * k + 1, at_from, at_to)
+        if load(checks.is_current, k):
+            power = larger(from_end, to_end)
+        else:
+            power = larger(_square(at_from) * from_end, _square(at_to) * to_end)
         if load(checks.is_lost, branch):
             power = power * load(checks.in_service, branch)
         loading = larger(loading, power * load(checks.per_rating, k))

@@ -1,5 +1,7 @@
 """Gives each lane the equations of the grid after one outage."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from opsbus.analysis.contingency.aftermath import Aftermath
@@ -7,6 +9,7 @@ from opsbus.analysis.contingency.kernels import (
     add_at_buses,
     remove_branches,
 )
+from opsbus.analysis.powerflow.active_limits import Balance, solve_balanced
 from opsbus.analysis.powerflow.chord import LaneNewton
 from opsbus.analysis.powerflow.reactive_limits import VoltageControl
 from opsbus.analysis.powerflow.solve import (
@@ -14,16 +17,24 @@ from opsbus.analysis.powerflow.solve import (
     fixed_reactive,
     set_up,
 )
-from opsbus.arrays import Bools
+from opsbus.arrays import Bools, Ints
+from opsbus.grid.islands import Island
 from opsbus.grid.loads import Demand
+from opsbus.grid.outages import Criteria
+from opsbus.grid.slack import ranges_after_outage
 from opsbus.numerics.lanes import WIDTH, zeros
 
 
 class OutageLanes:
-    def __init__(self, base: PowerFlow, *, q_limits: bool) -> None:
-        self.base, self.q_limits, self.load = base, q_limits, Demand.of(base.network, base.point)
+    def __init__(self, base: PowerFlow, criteria: Criteria) -> None:
+        self.base = base
+        self.q_limits = criteria.q_limits
+        self.load = Demand.of(base.network, base.point)
+        topology = base.topology
+        if not criteria.unlimited_slack:
+            topology = replace(topology, ranges=ranges_after_outage(topology, base.point))
         newton, self.control = set_up(
-            base.topology, base.point, base.admittances, q_limits=q_limits
+            topology, base.point, base.admittances, q_limits=self.q_limits
         )
         self.newton, self.y = LaneNewton(newton), np.array(base.admittances)
         # By branch: whether some lane has lost it, and then which lanes still have it.
@@ -35,8 +46,8 @@ class OutageLanes:
         self._control_row = np.full(len(base.point.vm), -1)
         self._control_row[self.control.buses] = np.arange(len(self.control.buses))
 
-    def solve(self, aftermaths: list[Aftermath]) -> Bools:
-        """Returns the lanes that converged."""
+    def solve(self, aftermaths: list[Aftermath]) -> tuple[Bools, list[Balance]]:
+        """Returns the lanes that converged, and the balance of each island in each lane."""
         control = self.control.in_lanes(WIDTH)
         self.newton.reset(control.remote)
         self._remove_branches(aftermaths)
@@ -46,18 +57,38 @@ class OutageLanes:
                 if self._changes_control(aftermath):
                     self._remove_units(aftermath, control, lane)
             self._remove_buses(aftermaths, control)
-        return control.solve(self.newton, np.arange(WIDTH) < len(aftermaths))
+        balances = [
+            Balance(island, lane)
+            for lane, aftermath in enumerate(aftermaths)
+            for island in aftermath.islands
+        ]
+        lanes = np.arange(WIDTH) < len(aftermaths)
+        lanes = solve_balanced(self.newton, control, lanes, balances, self.load.constant.real)
+        for balance in balances:
+            if not self._holds_a_voltage(balance.island, control.pinned[:, balance.lane]):
+                lanes[balance.lane] = False
+        return lanes, balances
+
+    def _holds_a_voltage(self, island: Island, pinned: Ints) -> bool:
+        """If no unit does, the solution may be an unstable one, and is left to a solve alone."""
+        if not pinned[self._control_row[island.slack[0]]]:
+            return True
+        buses = island.generators.bus[island.units & self.base.topology.regulating]
+        return not pinned[self._control_row[buses]].all()
 
     def can_take(self, aftermath: Aftermath) -> bool:
-        """Lanes cannot change which buses hold which remote voltage."""
-        if not self._has_remote_buses or not (
-            aftermath.lost_units.size + aftermath.dead_buses.size
-        ):
+        """Lanes cannot make a bus regulate, nor change which buses hold which remote voltage."""
+        before = self.base.topology
+        if aftermath.slack is not before.slack and (self._control_row[aftermath.slack] < 0).any():
+            return False
+        if not self._has_remote_buses or aftermath.gen_p is self.base.point.gen_p:
             return True
-        before, after = self.base.topology, aftermath.topology(self.base.topology)
+        after = aftermath.topology(before)
         strands = (after.regulating & ~after.holds_setpoint & before.holds_setpoint).any()
         loses_stranded = (before.regulating & ~before.holds_setpoint & ~after.running).any()
-        return not (strands or loses_stranded or (after.slack & ~before.slack).any())
+        moves_slack_to_group = self.control.in_group[self._control_row[after.slack & ~before.slack]]
+        strands_slack = before.stranded[after.slack & ~before.slack]
+        return not (strands or loses_stranded or moves_slack_to_group.any() or strands_slack.any())
 
     def _remove_branches(self, aftermaths: list[Aftermath]) -> None:
         pairs = [(k, lane) for lane, after in enumerate(aftermaths) for k in after.branches]
@@ -74,9 +105,11 @@ class OutageLanes:
 
     def _changes_control(self, aftermath: Aftermath) -> bool:
         """Units that die with their buses leave the others alone, unless they shared a task."""
+        if aftermath.slack is not self.base.topology.slack:
+            return True
         if not len(aftermath.lost_units):
             return False
-        if self._has_remote_buses or aftermath.slack is not self.base.topology.slack:
+        if self._has_remote_buses:
             return True
         buses = self.base.network.generators.bus[aftermath.lost_units].tolist()
         return not {*buses} <= {*aftermath.dead_buses.tolist()}
@@ -100,9 +133,10 @@ class OutageLanes:
             control.share[grouped, lane] *= bool(len(units))
             control.anchor[grouped, lane] = base.point.gen_q[units].sum() + fixed_q[bus]
             newton.own.has_q[bus, lane] = len(grouped) or not len(units)
-            if len(units) and self.q_limits and not after.slack[bus]:
-                control.q_low[row, lane] = generators.q_min[units].sum() + fixed_q[bus]
-                control.q_high[row, lane] = generators.q_max[units].sum() + fixed_q[bus]
+            if len(units) and self.q_limits:
+                q_low, q_high = after.reactive_range
+                control.q_low[row, lane] = q_low[units].sum() + fixed_q[bus]
+                control.q_high[row, lane] = q_high[units].sum() + fixed_q[bus]
             held = control.targets[row[0]] if len(row) else bus
             holders = np.flatnonzero(after.regulating & (base.topology.held_bus == held))
             if len(holders):

@@ -14,6 +14,7 @@ SUMMARY = np.dtype(
         ("solved", bool),
         ("steps", np.int16),  # in lanes
         ("dead_buses", np.int32),
+        ("live_islands", np.int32),
         ("lost_load", float),
         ("lost_generation", float),
         ("shortfall", float),
@@ -28,6 +29,16 @@ BREACH = np.dtype([("outage", np.int32), ("element", np.int32), ("value", float)
 SHORTAGE = np.dtype(
     [("outage", np.int32), ("bus", np.int64), ("p_mw", float), ("q_mvar", float), ("vm_pu", float)]
 )
+# One for each `reserve` violation, and each of `lost_load`. A bus is given by its position.
+IMBALANCE = np.dtype(
+    [
+        ("outage", np.int32),
+        ("is_reserve", bool),
+        ("bus", np.int64),
+        ("value", float),
+        ("limit", float),
+    ]
+)
 
 Records = np.ndarray[tuple[int, ...], np.dtype[np.void]]
 
@@ -37,12 +48,13 @@ class Outcomes:
     summaries: Records
     breaches: Records
     shortages: Records
+    imbalances: Records
 
     @classmethod
     def joined(cls, parts: Sequence["Outcomes"]) -> "Outcomes":
         """All records, in the order of their outages."""
         tables = []
-        for table, kind in zip(fields(cls), (SUMMARY, BREACH, SHORTAGE), strict=True):
+        for table, kind in zip(fields(cls), (SUMMARY, BREACH, SHORTAGE, IMBALANCE), strict=True):
             records = np.concatenate([np.zeros(0, kind), *(getattr(p, table.name) for p in parts)])
             tables.append(records.take(np.argsort(records["outage"], kind="stable")))
         return cls(*tables)

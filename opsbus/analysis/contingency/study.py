@@ -59,7 +59,7 @@ def assess(
     for part in results:
         parts.append(part)
         progress(sum(len(one.summaries) for one in parts), len(outages))
-    return Assessment(base, limits, outages, Outcomes.joined(parts))
+    return Assessment(base, criteria, limits, outages, Outcomes.joined(parts))
 
 
 def _recording(limits: Limits, watch: float, watched: tuple[int, ...] | None) -> Limits:

@@ -36,6 +36,11 @@ def power_balance(model: Model, *more: Function) -> Constraint:
     ]
     if model.shunt_b:
         parts.append(_SwitchedShunts(model, model.shunt_b))
+    q_per_p = model.network.generators.load_q_per_p
+    if q_per_p.any():
+        loads = np.flatnonzero(q_per_p)
+        slope = Slope(len(model.vm) + unit_bus[loads], model.p.at(loads), -q_per_p[loads])
+        parts.append(Linear(2 * len(model.vm), [slope]))
     free = np.tile(np.where(model.topology.energised, 0, np.inf), 2)
     voltages = model.va.at(), model.vm.at()
     return Constraint("power balance", Sum(parts), -free, free, determines=voltages)

@@ -65,10 +65,12 @@ def find_conflicts(model: Model, *, of_branches: bool) -> list[Conflict]:
         optimum = minimise(Problem(free.variables, constraints, [steady], typical_slope=1.0))
     except NoSolutionError:
         return []
+    end_vm = optimum.x[free.vm][model.terminals.near[rated_ends(model, network.branches.rate_a)]]
+    allowed = np.where(network.branches.rating_is_current[rated], end_vm**2, 1)
     found = [
         pair
         for limit in limits
-        for pair in _conflicts(limit, optimum, rating if limit is ratings else None)
+        for pair in _conflicts(limit, optimum, rating if limit is ratings else None, allowed)
     ]
     found.sort(key=lambda pair: (not pair[1].passed, -round(pair[0], 6)))
     distinct = {(one.kind, one.element): one for _, one in reversed(found)}
@@ -88,16 +90,16 @@ def in_words(model: Model, conflicts: list[Conflict]) -> str:
 
 
 def _conflicts(
-    soft: _Soft, optimum: Optimum, rating: Floats | None
+    soft: _Soft, optimum: Optimum, rating: Floats | None, allowed: Floats
 ) -> list[tuple[float, Conflict]]:
-    """Each with its weight. A rating's row is (|S|² / rating² - 1) / 2."""
+    """Each with its weight. A rating's row is (|S|² / rating² - allowed) / 2."""
     constraint, values = soft.constraint, soft.constraint.function.values(optimum.x)
     pressure = optimum.multipliers[constraint] / constraint.penalty
     limit = np.where(pressure > 0, constraint.high, constraint.low)
     excess = np.where(pressure > 0, values - limit, limit - values)
     weight = np.where(excess > PASSED, excess * constraint.penalty, abs(pressure))
     if rating is not None:
-        values, limit = rating * np.sqrt(abs(2 * values + 1)), rating
+        values, limit = rating * np.sqrt(abs(2 * values / allowed + 1)), rating
     shown = (values * soft.unit).tolist(), (limit * soft.unit).tolist(), (excess > PASSED).tolist()
     return [
         (

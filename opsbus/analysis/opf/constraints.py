@@ -14,7 +14,9 @@ def branch_ratings(model: Model, rating: Floats | None = None) -> Constraint:
     """A row for each end of a rated branch: about its overload, as a fraction of the rating."""
     rating = model.network.branches.rate_a if rating is None else rating
     rated = rated_ends(model, rating)
-    overload = _Overload(model, rated, rating[model.terminals.branch[rated]] ** -2)
+    branch = model.terminals.branch[rated]
+    currents = np.flatnonzero(model.network.branches.rating_is_current[branch])
+    overload = _Overload(model, rated, rating[branch] ** -2, currents)
     return Constraint("branch rating", overload, high=0.0)
 
 
@@ -41,21 +43,28 @@ def angle_limits(model: Model) -> Constraint:
 
 @dataclass(frozen=True)
 class _Overload:
-    """(|S|² / rating² - 1) / 2 at some terminals. Unlike |S|, it is smooth at zero."""
+    """(|S|² / rating² - 1) / 2 at some terminals. Unlike |S|, it is smooth at zero.
+
+    Where the rating is a current, V² takes the place of the 1.
+    """
 
     model: Model
     rated: Ints
     per_rating_squared: Floats
+    currents: Ints  # the rows whose rating is one
 
     def values(self, x: Values) -> Floats:
         power = self.model.power(x).value[self.rated]
-        overload: Floats = ((power * power.conj()).real * self.per_rating_squared - 1) / 2
+        allowed = np.ones(len(power))
+        allowed[self.currents] = x[self.model.vm][self._near().positions] ** 2
+        overload: Floats = ((power * power.conj()).real * self.per_rating_squared - allowed) / 2
         return overload
 
     def slopes(self, x: Values) -> Sequence[Slope]:
         power, rows = self.model.power(x), np.arange(len(self.rated))
         weight = power.value[self.rated].conj() * self.per_rating_squared
-        return [
+        near = self._near()
+        return [Slope(self.currents, near, -x[self.model.vm][near.positions])] + [
             Slope(rows, by, (weight * derivative[self.rated]).real)
             for by, derivative in zip(self._variables(), power.derivatives, strict=True)
         ]
@@ -66,12 +75,15 @@ class _Overload:
         weight[self.rated] = weights * self.per_rating_squared
         seconds = power.second_derivatives(weight * power.value.conj())
         weighted = [weight * derivative.conj() for derivative in power.derivatives]
-        return [
+        return [Curvature(self._near(), self._near(), -weights[self.currents])] + [
             Curvature(
                 by[i], by[j], (second + (weighted[i] * power.derivatives[j]).real)[self.rated]
             )
             for (i, j), second in zip(power.pairs, seconds, strict=True)
         ]
+
+    def _near(self) -> Selection:
+        return self.model.vm.at(self.model.terminals.near[self.rated[self.currents]])
 
     def _variables(self) -> list[Selection]:
         everywhere = self.model.terminal_variables()

@@ -12,7 +12,9 @@ from itertools import chain
 
 import numpy as np
 
-from opsbus.analysis.contingency.aftermath import Aftermath, find_aftermath, solve_alone
+from opsbus.analysis.contingency.aftermath import Aftermath, find_aftermath
+from opsbus.analysis.contingency.alone import solve_alone
+from opsbus.analysis.contingency.imbalances import as_violation, reserve_in
 from opsbus.analysis.opf.balance import power_balance
 from opsbus.analysis.opf.constraints import branch_ratings
 from opsbus.analysis.opf.methods import method_named
@@ -24,8 +26,9 @@ from opsbus.analysis.powerflow.solve import PowerFlow, solve_from
 from opsbus.analysis.redispatch.controls import reachable_outputs
 from opsbus.analysis.redispatch.solve import changed_setpoints
 from opsbus.analysis.resident import spread
+from opsbus.arrays import Floats
 from opsbus.errors import InputError, NoSolutionError
-from opsbus.grid.findings import CorrectivePlan, summary
+from opsbus.grid.findings import CorrectivePlan, Violation, summary
 from opsbus.grid.loads import shedding_between
 from opsbus.grid.network import Network, OperatingPoint
 from opsbus.grid.outages import Criteria, Outage
@@ -73,7 +76,7 @@ def _job(
 class _Corrector:
     def __init__(self, base: PowerFlow, outage: Outage, how: Correction) -> None:
         self.base, self.outage, self.how, self.q_limits = base, outage, how, how.criteria.q_limits
-        self.aftermath = find_aftermath(base, outage)
+        self.aftermath = find_aftermath(base, outage, unlimited_slack=how.criteria.unlimited_slack)
         limits, before = how.criteria.limits(base.network), base.monitored
         low, high = np.fmin(limits.low, before), np.fmax(limits.high, before)
         self.limits = replace(limits, low=low, high=high)
@@ -81,16 +84,18 @@ class _Corrector:
     def plan(self) -> CorrectivePlan:
         aftermath, is_star = self.aftermath, self.base.network.buses.is_star
         failed = partial(CorrectivePlan, self.outage.id, solved=False)
-        islanded = not is_star[aftermath.dead_buses].all()
+        islanded = bool(aftermath.parted) or not is_star[aftermath.dead_buses].all()
         if not aftermath.slack.any():
             return failed("islanded", reason="no unit is left")
         after, diverged = _after(self.base, aftermath, self.q_limits)
         try:
-            needs_nothing = not (diverged or self.limits.violations(after.monitored))
+            needs_nothing = not (diverged or self._violations(after))
             flow = after if needs_nothing and self.how.objective == "moves" else self._best(after)
         except NoSolutionError as error:
             outcome = "islanded" if islanded else "diverged" if diverged else "not_converged"
-            return failed(outcome, reason=diverged or str(error))  # type: ignore[arg-type]
+            short = [] if diverged else _reserve(after)
+            reason = diverged or (summary(short) if short else str(error))
+            return failed(outcome, reason=reason)  # type: ignore[arg-type]
         moved_mw = float(abs(flow.point.gen_p - after.point.gen_p).sum() * flow.network.base_mva)
         is_moves = self.how.objective == "moves"
         return CorrectivePlan(
@@ -115,16 +120,15 @@ class _Corrector:
         return self._verified(after, best.flow)
 
     def _model(self, after: PowerFlow) -> Model:
-        """As in a power flow, the slack has no reactive limits."""
+        """The units have the ranges that the power flow after the outage gives them."""
         topology, branches = after.topology, len(after.network.branches)
-        model = Model.within_limits(topology, after.point, reachable_outputs(after))
+        model = Model.within_limits(topology, after.point, _outputs(after))
         band = np.where(
             topology.energised, [self.limits.low[branches:], self.limits.high[branches:]], 1
         )
-        on_slack = topology.slack[after.network.generators.bus]
-        free = topology.regulating & (on_slack | (not self.q_limits))
-        q_range = np.where(topology.regulating, [model.q.low, model.q.high], model.q.start)
-        q_low, q_high = np.where(free, [[-np.inf], [np.inf]], q_range)
+        q_range = topology.reactive_range if self.q_limits else [[-np.inf], [np.inf]]
+        is_free = topology.regulating & (after.network.generators.load_q_per_p == 0)
+        q_low, q_high = np.where(is_free, q_range, model.q.start)
         vm = replace(model.vm, low=band[0], high=band[1])
         return replace(model, vm=vm, q=replace(model.q, low=q_low, high=q_high))
 
@@ -140,19 +144,35 @@ class _Corrector:
     def _verified(self, after: PowerFlow, optimum: PowerFlow) -> PowerFlow:
         """A unit that is held back by its reactive limit keeps its set-point."""
         best = optimum.point
-        generators, old = after.network.generators, after.point.gen_vm
-        room = np.where(
-            best.gen_vm < old, generators.q_max - best.gen_q, best.gen_q - generators.q_min
-        )
-        is_held_back = (abs(room) < 10 * AT_LIMIT) & ~after.topology.slack[generators.bus]
+        old = after.point.gen_vm
+        q_low, q_high = after.topology.reactive_range
+        room = np.where(best.gen_vm < old, q_high - best.gen_q, best.gen_q - q_low)
+        # The slack is told its voltage, because it may be the last unit that holds one.
+        is_held_back = (abs(room) < 10 * AT_LIMIT) & ~after.topology.slack_units
         keeps = ~after.topology.regulating | (is_held_back & self.q_limits)
         point = replace(best, gen_vm=np.where(keeps, old, best.gen_vm))
         flow = solve_from(after.topology, point, optimum.admittances, q_limits=self.q_limits)
-        if violations := self.limits.violations(flow.monitored):
+        if violations := self._violations(flow):
             raise NoSolutionError(
                 f"the power flow does not confirm the plan: {summary(violations)}"
             )
         return flow
+
+    def _violations(self, flow: PowerFlow) -> list[Violation]:
+        return _reserve(flow) + self.limits.violations(flow.monitored)
+
+
+def _reserve(flow: PowerFlow) -> list[Violation]:
+    return [as_violation(flow.network, imbalance) for imbalance in reserve_in(flow)]
+
+
+def _outputs(after: PowerFlow) -> tuple[Floats, Floats]:
+    """A shortfall that the power flow leaves on the slack is not output that it really has."""
+    ranges = after.topology.ranges
+    if ranges:
+        gen_p = after.point.gen_p.clip(ranges.p_low, ranges.p_high) * after.topology.running
+        after = replace(after, point=replace(after.point, gen_p=gen_p))
+    return reachable_outputs(after)
 
 
 def _after(base: PowerFlow, aftermath: Aftermath, q_limits: bool) -> tuple[PowerFlow, str]:

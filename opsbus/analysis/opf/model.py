@@ -52,6 +52,10 @@ class Model:
         def of_units(name: str, *columns: np.ndarray) -> Variables:
             return Variables(name, *(np.where(running, column, 0) for column in columns))
 
+        # A dispatchable load's Q follows its P, so it is no variable of its own.
+        reactive = np.where(
+            generators.load_q_per_p == 0, [start.gen_q, generators.q_min, generators.q_max], 0
+        )
         band = (np.where(live, column, 1) for column in (start.vm, buses.vm_min, buses.vm_max))
         return cls(
             topology,
@@ -64,7 +68,7 @@ class Model:
             p=of_units(
                 "active output", start.gen_p, *(outputs or generators.output_range(start.gen_p))
             ),
-            q=of_units("reactive output", start.gen_q, generators.q_min, generators.q_max),
+            q=of_units("reactive output", *reactive),
         )
 
     @property
@@ -178,7 +182,7 @@ class Model:
             vm=vm * topology.energised,
             va=x[self.va] * topology.energised,
             gen_p=x[self.p],
-            gen_q=x[self.q],
+            gen_q=x[self.q] + self.network.generators.load_q_per_p * x[self.p],
             gen_vm=topology.setpoints_at(vm, point.gen_vm),
         )
         if self.has_controls:

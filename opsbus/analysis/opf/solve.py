@@ -85,10 +85,10 @@ def starting_model(
     warm: bool = False,
 ) -> Model:
     """Only the interior point is at home far from any power flow."""
+    outputs = outputs or network.generators.output_range(point.gen_p)
     if warm or method != "interior-point":
         with suppress(NoSolutionError):
             flow = solve_power_flow(network, point, q_limits=False)
-            outputs = outputs or network.generators.output_range(point.gen_p)
             return Model.within_limits(flow.topology, flow.point, outputs)
     topology = find_topology(network, point)
     return Model.within_limits(topology, cold_start(topology, point), outputs)

@@ -14,7 +14,7 @@ class Outputs:
         self.buses, self.place = np.unique(generators.bus, return_inverse=True)
         self.keeps_q = topology.running & ~topology.regulating
         self.reactive = ReactiveSplit(generators, topology.regulating, self.place)
-        self.shares = capacity_shares(generators, topology.running & topology.slack[generators.bus])
+        self.shares = capacity_shares(generators, topology.slack_units)
         self.on_slack = [
             (k, topology.running & (self.place == k))
             for k in np.flatnonzero(topology.slack[self.buses])

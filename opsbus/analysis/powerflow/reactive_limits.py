@@ -17,6 +17,7 @@ from opsbus.analysis.powerflow.remote import RemoteHold
 from opsbus.arrays import Bools, Floats, Ints
 from opsbus.grid.network import OperatingPoint
 from opsbus.grid.topology import Topology
+from opsbus.numerics import block_lu
 
 AT_LIMIT = 1e-6  # per unit
 MAX_ROUNDS = 60
@@ -63,10 +64,9 @@ class VoltageControl:
 
         q, low, high = (
             (np.bincount(generators.bus[units], values[units], size) + fixed_q)[buses]
-            for values in (point.gen_q, generators.q_min, generators.q_max)
+            for values in (point.gen_q, *topology.reactive_range)
         )
-        limited = ~topology.slack[buses] & q_limits
-        low, high = np.where(limited, low, -np.inf), np.where(limited, high, np.inf)
+        low, high = np.where(q_limits, low, -np.inf), np.where(q_limits, high, np.inf)
         sag = np.where(point.vm[targets] > 0, vm_set[targets] - point.vm[targets], 0)
         at_limit = abs(q - np.where(sag > 0, high, low)) < AT_LIMIT
         pinned = np.sign(sag).astype(np.int8) * at_limit * (abs(sag) > 1e-12)
@@ -111,6 +111,21 @@ class VoltageControl:
                     break
             tolerance = ROUGH_TOLERANCE if switched.any() else TOLERANCE
         return settled
+
+    def is_unstable(self, newton: Newton, slack: Bools) -> bool:
+        """Whether a slack is at a limit where more Mvar would lower its voltage. For one lane.
+
+        With every unit at a limit, the equations have such solutions at very low and at very high
+        voltages. No regulator would keep the grid there.
+        """
+        rows = newton.layout.row_of[self.buses[slack[self.buses] & (self.pinned[:, 0] != 0)]]
+        if not len(rows):
+            return False
+        change = np.zeros((len(slack), 2))
+        change[rows, 1] = 1
+        newton.linearise()
+        block_lu.solve(newton.layout.pattern, newton.factors, change.ravel())
+        return not (change[rows, 1] > 0).all()
 
     def creep(self, newton: Newton) -> None:
         """Check the limits after every step, for units that chase a voltage out of their reach."""

@@ -8,6 +8,7 @@ from typing import Literal
 
 import numpy as np
 
+from opsbus.analysis.powerflow.active_limits import Balance, solve_balanced
 from opsbus.analysis.powerflow.failure import DivergedError, diverged
 from opsbus.analysis.powerflow.feasibility import Balances
 from opsbus.analysis.powerflow.kernels import Equations
@@ -20,9 +21,12 @@ from opsbus.arrays import Complexes, Floats
 from opsbus.errors import NoSolutionError
 from opsbus.grid.admittance import Admittances, branch_admittances, branch_flows, bus_injections
 from opsbus.grid.findings import Violation
+from opsbus.grid.islands import find_islands
 from opsbus.grid.limits import Limits, monitored_values
 from opsbus.grid.loads import Demand, demand, drawn_load
 from opsbus.grid.network import Network, OperatingPoint
+from opsbus.grid.outages import DEFAULT_CRITERIA, Criteria
+from opsbus.grid.slack import slack_violations
 from opsbus.grid.topology import Topology, find_topology
 
 Method = Literal["newton", "trust-region"]
@@ -90,10 +94,16 @@ class PowerFlow:
 
     @cached_property
     def monitored(self) -> Floats:
-        return monitored_values(self.flows, self.point.vm, self.topology.energised)
+        return monitored_values(
+            self.network.branches, self.flows, self.point.vm, self.topology.energised
+        )
 
-    def violations(self) -> list[Violation]:
-        return Limits.normal(self.network).violations(self.monitored)
+    def violations(self, criteria: Criteria = DEFAULT_CRITERIA) -> list[Violation]:
+        """Those of an intact grid: the slack's, then the others, worst first."""
+        found = Limits.normal(self.network).violations(self.monitored)
+        if criteria.unlimited_slack:
+            return found
+        return slack_violations(self.topology, self.point, q_limits=criteria.q_limits) + found
 
 
 def solve_power_flow(
@@ -157,14 +167,31 @@ def solve_from(
     """By Newton's method alone."""
     newton, control = set_up(topology, start, y, q_limits=q_limits)
     with np.errstate(all="ignore"):
-        converged = control.solve(newton, np.ones(1, bool))[0]
-        if not converged and control.remote and q_limits:
+        schedule = solve_within_limits(topology, start, newton, control)
+        if not schedule and control.remote and q_limits:
             newton, control = set_up(topology, start, y, q_limits=q_limits)
             control.creep(newton)
-            converged = control.solve(newton, np.ones(1, bool))[0]
-    if not converged or abs(newton.voltage()[topology.energised]).min() < COLLAPSED_VM:
+            schedule = solve_within_limits(topology, start, newton, control)
+    if not schedule or abs(newton.voltage()[topology.energised]).min() < COLLAPSED_VM:
         raise DivergedError(f"the power flow diverged after {newton.steps} iterations")
-    return _solved(topology, start, y, newton)
+    return _solved(topology, schedule, y, newton)
+
+
+def solve_within_limits(
+    topology: Topology, start: OperatingPoint, newton: Newton, control: VoltageControl
+) -> OperatingPoint | None:
+    """If it converges: the start, with whatever the slack has passed on to the other units."""
+    lane = np.ones(1, bool)
+    if not topology.ranges:
+        return start if control.solve(newton, lane)[0] else None
+    balances = [Balance(island, 0) for island in find_islands(topology, start.gen_p).values()]
+    load = Demand.of(topology.network, start).constant.real
+    if not solve_balanced(newton, control, lane, balances, load)[0]:
+        return None
+    has_collapsed = abs(newton.voltage(np.flatnonzero(topology.slack))).min() < TRUSTED_VM
+    if has_collapsed or control.is_unstable(newton, topology.slack):
+        return None
+    return replace(start, gen_p=start.gen_p + sum(balance.moves for balance in balances))
 
 
 def solve_closest(
@@ -185,7 +212,13 @@ def solve_closest(
     )
     if not converged:
         raise diverged(topology.network, voltage, balances.shortfalls(), what)
-    if _is_far_fetched(flow := _solved(topology, start, y, newton)):
+    with np.errstate(all="ignore"):
+        schedule = (
+            solve_within_limits(topology, start, newton, control) if topology.ranges else start
+        )
+    if not schedule:
+        raise DivergedError(f"{what}: the units cannot hold the voltage within their limits")
+    if _is_far_fetched(flow := _solved(topology, schedule, y, newton)):
         lowest = np.where(topology.energised, flow.point.vm, np.inf).argmin()
         raise DivergedError(
             f"{what}: the only solution found is a collapsed one, with "

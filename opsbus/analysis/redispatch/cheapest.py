@@ -32,8 +32,10 @@ _VOLTAGE_REACH = 0.2  # per unit, at a reach of 1
 class Cheapest:
     precision = 1e-5
 
-    def __init__(self, topology: Topology, caps: Floats | float = np.inf) -> None:
-        self.topology, self.caps = topology, caps
+    def __init__(self, topology: Topology, outputs: tuple[Floats, Floats]) -> None:
+        """`outputs` is the range of the units' active outputs."""
+        self.topology = topology
+        self.outputs = outputs
         generators, base = topology.network.generators, topology.network.base_mva
         units = np.flatnonzero(topology.running & bool(generators.p_cost))
         full_mw = participation(generators, topology.running) * base
@@ -58,8 +60,7 @@ class Cheapest:
     def start(self, point: OperatingPoint, targets: Targets) -> OperatingPoint:
         """The cheapest dispatch of the intact grid, or the closest to its limits if it has none."""
         try:
-            outputs = self.topology.network.generators.output_range(point.gen_p, self.caps)
-            return solve_opf(self.topology.network, point, outputs, explain=False).flow.point
+            return solve_opf(self.topology.network, point, self.outputs, explain=False).flow.point
         except NoSolutionError as error:
             model = self._model(cold_start(self.topology, point))
             intact = targets.keys(INTACT, np.arange(len(targets.normal.high)))
@@ -70,8 +71,7 @@ class Cheapest:
                 raise NoSolutionError(f"the optimal power flow has no answer: {error}") from None
 
     def _model(self, start: OperatingPoint) -> Model:
-        outputs = self.topology.network.generators.output_range(start.gen_p, self.caps)
-        return Model.within_limits(self.topology, start, outputs)
+        return Model.within_limits(self.topology, start, self.outputs)
 
     def _optimum(
         self, model: Model, targets: Targets, variables: list[Variables], limits: list[Constraint]

@@ -9,8 +9,10 @@ from opsbus.analysis.powerflow.solve import PowerFlow
 from opsbus.analysis.redispatch.sensitivities import Adjoint, Cut, Slopes, by_output_before
 from opsbus.arrays import Complexes, Floats
 from opsbus.grid.network import OperatingPoint
+from opsbus.grid.slack import unit_ranges
 
 LEAST_MOVE, LEAST_VOLTAGE_MOVE = 1e-4, 1e-5  # per unit; smaller ones are not made
+USABLE_ROOM = 0.95  # the rest is for the change in losses
 
 
 def reachable_outputs(origin: PowerFlow) -> tuple[Floats, Floats]:
@@ -21,8 +23,28 @@ def reachable_outputs(origin: PowerFlow) -> tuple[Floats, Floats]:
     return least.clip(now - ramp, now), most.clip(now, now + ramp)
 
 
+def _with_slack_inside(origin: PowerFlow, least: Floats, most: Floats) -> tuple[Floats, Floats]:
+    """The slack must come inside its range, as far as its ramp and the others' room allow."""
+    topology = origin.topology
+    generators = origin.network.generators
+    now = origin.point.gen_p
+    ranges = unit_ranges(topology, origin.point)
+    wanted = now.clip(ranges.p_low, ranges.p_high).clip(least, most)
+    move = np.where(topology.slack_units & (abs(wanted - now) > LEAST_MOVE), wanted - now, 0)
+    island = topology.island[generators.bus]
+    for label in np.unique(island[move != 0]):
+        needed = move[island == label].sum()
+        others = topology.running & (island == label) & (move == 0)
+        room = (now - least if needed > 0 else most - now)[others].sum()
+        if room < abs(needed):
+            move[island == label] *= USABLE_ROOM * room / abs(needed)
+    return np.where(move > 0, now + move, least), np.where(move < 0, now + move, most)
+
+
 class Controls:
-    def __init__(self, origin: PowerFlow, caps: Floats | float = np.inf) -> None:
+    def __init__(
+        self, origin: PowerFlow, caps: Floats | float = np.inf, *, unlimited_slack: bool = False
+    ) -> None:
         self.origin, topology = origin, origin.topology
         generators, buses = origin.network.generators, origin.network.buses
         self.units = units = np.flatnonzero(topology.running)
@@ -35,6 +57,8 @@ class Controls:
         self.on_slack = topology.slack[self.bus] & ~self.is_voltage
 
         least, most = reachable_outputs(origin)
+        if not unlimited_slack:
+            least, most = _with_slack_inside(origin, least, most)
         most = np.minimum(most, np.maximum(caps, least))
         held = start[self.is_voltage]
         self.low = np.append(least[units], np.minimum(buses.vm_min[self.buses], held))

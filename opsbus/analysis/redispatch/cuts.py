@@ -4,13 +4,14 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from opsbus.analysis.contingency.aftermath import Aftermath, find_aftermath, solve_alone
+from opsbus.analysis.contingency.aftermath import Aftermath, find_aftermath
+from opsbus.analysis.contingency.alone import solve_alone
 from opsbus.analysis.powerflow.solve import PowerFlow
 from opsbus.analysis.redispatch.sensitivities import Adjoint, Cut
 from opsbus.analysis.redispatch.trial import CLOSE_ENOUGH, INTACT, Trial
 from opsbus.arrays import Ints
 from opsbus.errors import NoSolutionError
-from opsbus.grid.outages import Outage
+from opsbus.grid.outages import Criteria, Outage
 
 NEW_CUTS_A_ROUND = 200
 NEW_CUTS_AN_ELEMENT = 2
@@ -33,14 +34,16 @@ def choose_more(trial: Trial, chosen: Ints) -> Ints:
 
 
 def make_cuts(
-    trial: Trial, outages: Sequence[Outage], keys: Ints, rescue: Ints, *, q_limits: bool
+    trial: Trial, outages: Sequence[Outage], keys: Ints, rescue: Ints, criteria: Criteria
 ) -> Iterator[Cut]:
     """Cuts for `keys`, and cuts that lead the diverged outages in `rescue` towards a solution."""
     targets, limits, base = trial.targets, trial.targets.after_outage, trial.flow
     outage_of, element_of = targets.split(keys)
     for outage in np.union1d(np.setdiff1d(outage_of, trial.diverged), rescue):
-        aftermath, partly = find_aftermath(base, outages[outage]), outage in rescue
-        if not (after := _solved(base, aftermath, PART_OUTAGES if partly else (1,), q_limits)):
+        aftermath = find_aftermath(base, outages[outage], unlimited_slack=criteria.unlimited_slack)
+        partly = outage in rescue
+        after = _solved(base, aftermath, PART_OUTAGES if partly else (1,), criteria.q_limits)
+        if not after:
             continue
         elements, flow = element_of[outage_of == outage], after.flow
         if partly:
@@ -64,7 +67,7 @@ def make_cuts(
 def _solved(
     base: PowerFlow, aftermath: Aftermath, fractions: Sequence[float], q_limits: bool
 ) -> Adjoint | None:
-    only_branches = not (len(aftermath.lost_units) or len(aftermath.dead_buses))
+    only_branches = aftermath.gen_p is base.point.gen_p
     for fraction in fractions:
         if fraction == 1 and (quick := Adjoint.after(base, aftermath, q_limits=q_limits)):
             return quick

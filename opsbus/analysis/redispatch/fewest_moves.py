@@ -13,7 +13,14 @@ from opsbus.analysis.contingency.aftermath import Aftermath
 from opsbus.analysis.powerflow.solve import PowerFlow
 from opsbus.analysis.redispatch.controls import LEAST_MOVE, LEAST_VOLTAGE_MOVE, Controls
 from opsbus.analysis.redispatch.sensitivities import Adjoint, Cut
-from opsbus.analysis.redispatch.trial import INTACT, INTACT_MUST_HOLD, MUST_HOLD, Targets
+from opsbus.analysis.redispatch.slack_targets import SlackTargets
+from opsbus.analysis.redispatch.trial import (
+    INTACT,
+    INTACT_MUST_HOLD,
+    INTACT_WORTH_EASING,
+    MUST_HOLD,
+    Targets,
+)
 from opsbus.arrays import Complexes, Floats, Ints
 from opsbus.grid.network import OperatingPoint
 from opsbus.numerics.linear_program import LeastChange
@@ -31,8 +38,9 @@ MAX_TANGENT_ROUNDS = 12
 class FewestMoves:
     price, precision = 1.0, 3e-3
 
-    def __init__(self, origin: PowerFlow, caps: Floats | float = np.inf) -> None:
-        self.controls = controls = Controls(origin, caps)
+    def __init__(self, controls: Controls) -> None:
+        self.controls = controls
+        origin = controls.origin
         # Up to 1% more for smaller units: of equal choices, the largest takes the whole move.
         size = origin.network.generators.p_max[controls.units]
         rank = np.argsort(np.argsort(-size, kind="stable")) / len(size)
@@ -60,7 +68,8 @@ class FewestMoves:
         cuts = chain(_intact_cuts(now, targets), cuts)
         step = _Step(controls, now, cuts, controls.start, bounds, self.weights)
         spent = self.weights @ abs(present.clip(*bounds) - controls.start)
-        wanted = step.solve(most=spent + reach * self._budget)
+        forced = abs(present - present.clip(*bounds)) @ controls.on_slack  # others must match it
+        wanted = step.solve(targets.slack, most=spent + forced + reach * self._budget)
 
         # A control that turns back has passed a kink or an optimum: halve its steps.
         turned_back = (wanted - present) * self._last_step < -(LEAST_VOLTAGE_MOVE**2)
@@ -72,12 +81,12 @@ class FewestMoves:
         controls, present = self.controls, self.controls.of(now.flow.point)
         bounds = self._bounds(present, self._longest)
         step = _Step(controls, now, _intact_cuts(now, targets), present, bounds, self.weights)
-        return controls.applied(step.solve(most=np.inf), now.flow.point)
+        return controls.applied(step.solve(targets.slack, most=np.inf), now.flow.point)
 
     def _bounds(self, present: Floats, longest: Floats) -> tuple[Floats, Floats]:
         """The slack must follow any step. It aims just inside its bounds, for the error of one."""
         controls = self.controls
-        start = controls.start.clip(max=controls.high)
+        start = controls.start.clip(controls.low, controls.high)
         inset = LEAST_MOVE / 2 * controls.on_slack
         low, high = (
             np.minimum(controls.low + inset, start),
@@ -89,7 +98,7 @@ class FewestMoves:
 
 
 class _Step:
-    """One linear program. Each cut has an excess of its own, and the last is that of PHYSICS."""
+    """One linear program. Each cut has an excess of its own; then come PHYSICS' and the slack's."""
 
     def __init__(
         self,
@@ -105,19 +114,21 @@ class _Step:
         self.slopes = np.array([row[0] for row in rows], complex).reshape(-1, len(weights))
         self.values = np.array([row[1] for row in rows], complex)
         self.low, self.high, penalties = np.array([row[2:] for row in rows]).reshape(-1, 3).T
-        penalties = np.append(penalties, PHYSICS)
+        penalties = np.append(penalties, [PHYSICS, INTACT_WORTH_EASING])
         self.program = LeastChange(origin, self.present, bounds, weights, penalties)
         self.first_guess = origin.clip(*bounds)
         self.has_reactive_rows = np.zeros(len(controls.buses), bool)
 
-    def solve(self, most: float) -> Floats:
+    def solve(self, slack: SlackTargets | None, most: float) -> Floats:
         """The controls, with a weighted sum of moves of at most `most`."""
         self.program.limit_change(most)
         self._add_balance()
+        if slack:
+            self._add_reactive_range(slack)
         self._add_broken_rows(self.first_guess, np.zeros(len(self.values)))
         for _ in range(MAX_TANGENT_ROUNDS):
             wanted, excess = self.program.solve()
-            if not self._add_broken_rows(wanted, excess[:-1]):
+            if not self._add_broken_rows(wanted, excess[: len(self.values)]):
                 break
         return wanted
 
@@ -127,6 +138,15 @@ class _Step:
         for bus in np.flatnonzero(self.now.flow.topology.slack).tolist():
             its_units = controls.on_slack & (controls.bus == bus)
             self._add_range(controls.injection(self.now, bus)[1].real - its_units, 0, 0)
+
+    def _add_reactive_range(self, slack: SlackTargets) -> None:
+        outputs = slack.outputs(self.now.flow)[1]
+        for column, bus in enumerate(slack.buses.tolist()):
+            aim, held = slack.reactive_ranges(column) - outputs[column]
+            if np.isfinite(aim).any():
+                row = _pruned(self.controls.injection(self.now, bus)[1].imag)
+                self._add_range(row, held[0], held[1])
+                self._add_range(row, aim[0], aim[1], is_soft=True)
 
     def _add_broken_rows(self, wanted: Floats, excess: Floats) -> bool:
         expected = self.values + self.slopes @ (wanted - self.present)
@@ -152,9 +172,9 @@ class _Step:
             room = limits[cuts] - (self.values[cuts] * facing.conj()).real
             self.program.add_rows(_pruned(rows), room, cuts)
 
-    def _add_range(self, row: Floats, least: float, most: float) -> None:
-        physics = np.full(2, len(self.values))
-        self.program.add_rows(np.array([row, -row]), np.array([most, -least], float), physics)
+    def _add_range(self, row: Floats, least: float, most: float, *, is_soft: bool = False) -> None:
+        excess = np.full(2, len(self.values) + is_soft)
+        self.program.add_rows(np.array([row, -row]), np.array([most, -least], float), excess)
 
 
 def _pruned(slopes: Floats) -> Floats:

@@ -23,6 +23,7 @@ from opsbus.analysis.powerflow.solve import PowerFlow, solve_power_flow
 from opsbus.analysis.redispatch.cuts import choose_more, make_cuts
 from opsbus.analysis.redispatch.goal import Goal
 from opsbus.analysis.redispatch.sensitivities import Adjoint, Cut
+from opsbus.analysis.redispatch.slack_targets import SlackTargets
 from opsbus.analysis.redispatch.trial import INTACT, Targets, Trial
 from opsbus.arrays import Ints
 from opsbus.errors import NoSolutionError
@@ -61,7 +62,7 @@ class Search:
         normal, after = Limits.normal(network), criteria.limits(network)
         self.targets = Targets(normal.tightened(margins), after.tightened(margins), _NONE, _NONE)
         self.chosen = _NONE  # the keys that have cuts
-        self.violated_at_start: set[str] = set()
+        self.violated_at_start: set[tuple[str, str]] = set()
         self.reach, self.deadline = 1.0, math.inf
 
     def evaluate(self, flow: PowerFlow, numbers: Ints) -> Trial:
@@ -76,7 +77,8 @@ class Search:
     def run(self, first: Trial, earlier: Assessment | None = None) -> Trial:
         """Takes and returns a trial of the whole list. What `earlier` met must be met too."""
         self.deadline = solver_clock() + self.effort.time_limit_s
-        self.targets = replace(self.targets, collapsing=first.diverged)
+        slack = SlackTargets.of(earlier.base if earlier else first.flow, self.criteria)
+        self.targets = replace(self.targets, collapsing=first.diverged, slack=slack)
         self.violated_at_start = _violated(first)
         unmet = self._unmet(first)
         if earlier:
@@ -84,7 +86,10 @@ class Search:
             unmet = np.intersect1d(unmet, achieved.passed)
             self.violated_at_start &= _violated(achieved)
         best = self._settle(first, beyond_reach=unmet, rescue=True)
-        if 0 < len(np.intersect1d(unmet, best.passed)) <= FEW_LEFT and not best.assessment.secure:
+        if (
+            0 < len(np.intersect1d(unmet, best.passed)) <= FEW_LEFT
+            and best.assessment.needs_redispatch
+        ):
             strict = self._settle(best, beyond_reach=_NONE, rescue=False)
             is_promising = len(strict.passed) < len(best.passed) or _is_better(strict, best)
             if strict.penalty and is_promising:  # take back what was spent on limits out of reach
@@ -124,11 +129,18 @@ class Search:
                 latest if improved.flow is latest.flow else self._over(improved, self.everything)
             )
             stalled = best.penalty >= latest.penalty > (1 - PROGRESS) * best.penalty
-            if _violated(latest) <= self.violated_at_start:
+            if self._is_harmless(latest):
                 best = min(best, latest, key=self._merit)
             if stalled or not latest.penalty:
                 break
         return best
+
+    def _is_harmless(self, trial: Trial) -> bool:
+        """To the intact grid."""
+        return _violated(trial) <= self.violated_at_start and not self._strains_slack(trial)
+
+    def _strains_slack(self, trial: Trial) -> bool:
+        return self.targets.slack is not None and self.targets.slack.is_further_out(trial.flow)
 
     def _improve(self, trial: Trial, *, rescue: bool) -> Trial:
         """A worse trial is still the next start: its linearisation corrects the last step."""
@@ -144,7 +156,7 @@ class Search:
             progress = following.penalty < (1 - PROGRESS) * best.penalty or not following.penalty
             idle_rounds = 0 if progress or surprised else idle_rounds + 1
             before, trial = trial, following
-            if self._merit(trial) < self._merit(best):
+            if self._merit(trial) < self._merit(best) and not self._strains_slack(trial):
                 best = trial
             elif not surprised:
                 self.reach /= 3
@@ -159,7 +171,7 @@ class Search:
         return same_value and math.isclose(first.penalty, second.penalty, rel_tol=PROGRESS)
 
     def _round(self, trial: Trial, rescue: Ints) -> Trial | None:
-        cuts = make_cuts(trial, self.outages, self.chosen, rescue, q_limits=self.criteria.q_limits)
+        cuts = make_cuts(trial, self.outages, self.chosen, rescue, self.criteria)
         try:
             return self.evaluate(self._step(trial, cuts, self.reach), trial.numbers)
         except NoSolutionError:
@@ -186,8 +198,8 @@ class Search:
         return self.goal.value(trial.flow) + self.goal.price * trial.penalty
 
 
-def _violated(trial: Trial) -> set[str]:
-    return {violation.element for violation in trial.flow.violations()}
+def _violated(trial: Trial) -> set[tuple[str, str]]:
+    return {(one.kind, one.element) for one in trial.assessment.intact_violations}
 
 
 def _is_better(trial: Trial, other: Trial) -> bool:

@@ -15,10 +15,10 @@ from opsbus.analysis.contingency.aftermath import Aftermath
 from opsbus.analysis.powerflow.chord import ChordNewton
 from opsbus.analysis.powerflow.newton import Newton
 from opsbus.analysis.powerflow.reactive_limits import VoltageControl
-from opsbus.analysis.powerflow.solve import TRUSTED_VM, PowerFlow, set_up
-from opsbus.arrays import Complexes, Floats, Ints
+from opsbus.analysis.powerflow.solve import TRUSTED_VM, PowerFlow, set_up, solve_within_limits
+from opsbus.arrays import Complexes, Ints
 from opsbus.grid.loads import Demand
-from opsbus.grid.sharing import participation
+from opsbus.grid.sharing import participation, response_range
 from opsbus.grid.terminals import Terminals
 from opsbus.numerics import block_lu
 
@@ -69,9 +69,11 @@ class Adjoint:
         topology, start, y = aftermath.start(base)
         solver = newton, control = set_up(topology, start, y, q_limits=q_limits, kind=ChordNewton)
         with np.errstate(all="ignore"):
-            converged = control.solve(newton, np.ones(1, bool))[0]
-        flow = PowerFlow.reached(topology, start, y, newton)
-        is_sound = converged and flow.point.vm[topology.energised].min() > TRUSTED_VM
+            schedule = solve_within_limits(topology, start, newton, control)
+        if not schedule:
+            return None
+        flow = PowerFlow.reached(topology, schedule, y, newton)
+        is_sound = flow.point.vm[topology.energised].min() > TRUSTED_VM
         return cls(flow, q_limits=q_limits, solver=solver) if is_sound else None
 
     @cached_property
@@ -102,7 +104,12 @@ class Adjoint:
         """A bus's voltage, or a branch's two ends with the larger first."""
         if (bus := element - len(self.flow.network.branches)) >= 0:
             return [Linearisation(self.vm[bus], [Term("vm", np.array([bus]), np.ones(1, complex))])]
-        _, powers, terms = self.branch_ends([element])
+        ends, powers, terms = self.branch_ends([element])
+        if self.flow.network.branches.rating_is_current[element]:
+            vm = self.vm[ends.near]
+            powers = powers / vm
+            terms = [Term(name, at, d / vm) for name, at, d in terms]
+            terms.append(Term("vm", ends.near, -powers / vm))
         return [
             Linearisation(powers[end], [Term(name, at[[end]], d[[end]]) for name, at, d in terms])
             for end in np.argsort(-abs(powers))
@@ -146,16 +153,28 @@ class Cut:
 def by_output_before(base: PowerFlow, aftermath: Aftermath, slopes: Slopes) -> Complexes:
     """By each unit's output before the outage.
 
-    More from a unit that is lost, or that ends at a limit, goes to those that still share.
+    More from a unit that is lost, or that ends at a limit, goes to those that still share. More
+    from one in a part that splits off is less from its neighbours, and a greater loss to the rest.
     """
-    generators, after = base.network.generators, aftermath.gen_p
-    by_output_after = slopes.p[generators.bus]
-    change: Floats = after - base.point.gen_p
-    change[aftermath.lost_units] = 0
-    if not (len(aftermath.lost_units) or change.any()):
-        return by_output_after
-    room = generators.p_max - after if change.sum() >= 0 else after - generators.p_min
-    passes_on = (room < 1e-9) & (generators.p_max > 0)
-    passes_on[aftermath.lost_units] = True
-    weights = participation(generators, base.topology.running & ~passes_on)
-    return np.where(passes_on, weights @ by_output_after / (weights.sum() or 1), by_output_after)
+    generators = base.network.generators
+    by_output: Complexes = slopes.p[generators.bus]
+    if aftermath.gen_p is base.point.gen_p:
+        return by_output
+    by_output[aftermath.lost_units] = 0
+    after = aftermath.gen_p
+    low, high = response_range(generators, base.point.gen_p)
+    unit_island = base.topology.island[generators.bus]
+    for number, island in enumerate(aftermath.islands):
+        is_up = (after - base.point.gen_p)[island.units].sum() >= 0
+        room = high - after if is_up else after - low
+        headroom = generators.p_max - after if is_up else after - generators.p_min
+        at_limit = island.units & (headroom < 1e-9) & (generators.p_max > 0)
+        weights = participation(generators, island.units & (room >= 1e-9))
+        shared = weights @ slopes.p[generators.bus] / (weights.sum() or 1)
+        by_output[at_limit] = shared
+        if number < len(aftermath.parted):
+            by_output[island.units] -= shared
+        else:
+            is_gone = (unit_island == base.topology.island[island.slack[0]]) & ~island.units
+            by_output[is_gone] += shared
+    return by_output

@@ -9,7 +9,7 @@ from opsbus.analysis.contingency.assessment import Assessment
 from opsbus.analysis.opf.objectives import cost_of
 from opsbus.analysis.powerflow.solve import PowerFlow, solve_power_flow
 from opsbus.analysis.redispatch.cheapest import Cheapest
-from opsbus.analysis.redispatch.controls import LEAST_MOVE, LEAST_VOLTAGE_MOVE
+from opsbus.analysis.redispatch.controls import LEAST_MOVE, LEAST_VOLTAGE_MOVE, Controls
 from opsbus.analysis.redispatch.fewest_moves import FewestMoves
 from opsbus.analysis.redispatch.search import Effort, Search
 from opsbus.arrays import Floats
@@ -57,7 +57,7 @@ def changed_setpoints(present: OperatingPoint, flow: PowerFlow) -> list[UnitSetp
 def uncovered(after: Assessment, before: Assessment | None = None) -> list[Uncovered]:
     """Worst first. What the intact grid violates is given once, not for every outage."""
     left, worsened = [], after.worse_than(before) if before else set()
-    if violations := after.base.violations():
+    if violations := after.intact_violations:
         left.append(Uncovered(INTACT_GRID, summary(violations)))
     for outage in after.ranked(after.insecure):
         left.append(Uncovered(outage.id, outage.trouble, outage.id in worsened))
@@ -95,7 +95,7 @@ def solve_redispatch(
     else:
         raise InputError(f"unknown objective {objective!r}; use moves or cost")
     first = search.evaluate(start, search.everything)
-    best = first if first.assessment.secure else search.run(first)
+    best = search.run(first) if first.assessment.needs_redispatch else first
     return Redispatch(present, first.assessment, best.assessment)
 
 
@@ -113,7 +113,7 @@ def redispatch_under(
     else:
         search, start = _cheapest(start.network, start.point, caps, criteria, effort)
     first = search.evaluate(start, search.everything)
-    best = first if first.assessment.secure else search.run(first, uncapped.after)
+    best = search.run(first, uncapped.after) if first.assessment.needs_redispatch else first
     return replace(uncapped, after=best.assessment)
 
 
@@ -121,7 +121,8 @@ def _fewest_moves(
     origin: PowerFlow, caps: Floats | float, criteria: Criteria, effort: Effort
 ) -> Search:
     effort = replace(effort, margin=max(effort.margin, LEAST_MARGIN))
-    return Search(origin.topology, FewestMoves(origin, caps), criteria, effort)
+    goal = FewestMoves(Controls(origin, caps, unlimited_slack=criteria.unlimited_slack))
+    return Search(origin.topology, goal, criteria, effort)
 
 
 def _cheapest(
@@ -132,7 +133,9 @@ def _cheapest(
     effort: Effort,
 ) -> tuple[Search, PowerFlow]:
     """The search, and its start."""
-    goal = Cheapest(find_topology(network, point), caps)
+    goal = Cheapest(
+        find_topology(network, point), network.generators.output_range(point.gen_p, caps)
+    )
     search = Search(goal.topology, goal, criteria, effort)
     optimum = goal.start(point, search.targets)
     return search, solve_power_flow(network, optimum, q_limits=criteria.q_limits)

@@ -7,6 +7,7 @@ import numpy as np
 
 from opsbus.analysis.contingency.assessment import Assessment
 from opsbus.analysis.powerflow.solve import PowerFlow
+from opsbus.analysis.redispatch.slack_targets import SlackTargets
 from opsbus.arrays import Bools, Floats, Ints
 from opsbus.grid.limits import RATING_TOLERANCE, Limits
 
@@ -33,6 +34,7 @@ class Targets:
     collapsing: (
         Ints  # outages that diverged at the start, so that all their limits are beyond reach
     )
+    slack: SlackTargets | None = None  # known once the search has a start
 
     def keys(self, outages: Ints | int, elements: Ints) -> Ints:
         return np.asarray(outages, np.int64) * len(self.normal.high) + elements
@@ -50,6 +52,8 @@ class Targets:
 
     def broken_in(self, flow: PowerFlow) -> bool:
         """Whether the intact grid violates a limit that must hold."""
+        if self.slack and self.slack.is_further_out(flow):
+            return True
         violated = np.flatnonzero(Limits.normal(flow.network).violated(slice(None), flow.monitored))
         return not self.is_beyond_reach(self.keys(INTACT, violated)).all()
 
@@ -111,4 +115,6 @@ class Trial:
         ]
         broken = (self.strains[1] > BROKEN) & ~self.targets.is_beyond_reach(self.strains[0])
         lumps = DIVERGENCE * len(self.diverged) + BREAKING * broken.sum()
-        return float(self.targets.penalties(self.passed) @ amounts + lumps)
+        slack = self.targets.slack
+        of_slack = INTACT_WORTH_EASING * slack.excess(self.flow).sum() if slack else 0
+        return float(self.targets.penalties(self.passed) @ amounts + lumps + of_slack)

@@ -6,6 +6,7 @@ from opsbus.analysis.powerflow.chord import LaneNewton
 from opsbus.analysis.powerflow.solve import TRUSTED_VM, PowerFlow, set_up
 from opsbus.arrays import Floats, Ints
 from opsbus.grid.admittance import Admittances, branch_admittances, branch_flows
+from opsbus.grid.limits import branch_values
 from opsbus.grid.regulators import Regulators
 from opsbus.numerics.lanes import WIDTH
 
@@ -53,7 +54,8 @@ class TapBatch:
             parts = np.repeat(self.y[:, self.watched, None], WIDTH, axis=2)
             parts[:, : len(self.taps)] = y
             flows = branch_flows(self.watched_branches, Admittances(*parts), voltage)
-            values[rows[lanes, None], self.watched] = abs(flows).max(axis=0)[:, lanes].T
+            loading = branch_values(self.watched_branches, flows, vm)
+            values[rows[lanes, None], self.watched] = loading[:, lanes].T
         return np.delete(rows, lanes)
 
     def _move(self, positions: Floats) -> Floats:

@@ -6,7 +6,8 @@ from typing import Annotated, Any
 import numpy as np
 from msgspec import Meta, Struct
 
-from opsbus.analysis.contingency.aftermath import find_aftermath, solve_alone
+from opsbus.analysis.contingency.aftermath import find_aftermath
+from opsbus.analysis.contingency.alone import solve_alone
 from opsbus.analysis.contingency.study import assess
 from opsbus.analysis.powerflow.controls import Regulation, solve_with_controls
 from opsbus.analysis.powerflow.solve import PowerFlow

@@ -8,7 +8,8 @@ from dataclasses import dataclass
 import msgspec
 import numpy as np
 
-from opsbus.analysis.contingency.aftermath import find_aftermath, solve_alone
+from opsbus.analysis.contingency.aftermath import find_aftermath
+from opsbus.analysis.contingency.alone import solve_alone
 from opsbus.analysis.contingency.assessment import Assessment
 from opsbus.analysis.contingency.study import assess
 from opsbus.analysis.powerflow.solve import PowerFlow, solve_power_flow
