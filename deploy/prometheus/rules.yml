@@ -40,6 +40,12 @@ groups:
         annotations:
           summary: "Jobs of {{ $labels.service }} are failing on {{ $labels.grid }}"
 
+      - alert: HandlerFailing
+        expr: sum by (grid, service) (increase(opsbus_messages_total{outcome="failed"}[5m])) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.service }} has failed to handle a message on {{ $labels.grid }}"
+
       - alert: AssessmentSlow
         expr: >
           histogram_quantile(0.9, sum by (grid, le)

@@ -45,6 +45,7 @@ tests:
       - {series: 'opsbus_leading{grid="main",service="alarms",instance="b"}', values: "0x25"}
       - {series: 'opsbus_solves_total{grid="main",service="opf",outcome="failed"}', values: "0x4 1+1x20"}
       - {series: 'opsbus_messages_total{grid="main",service="powerflow",outcome="rejected"}', values: "0x4 9+9x20"}
+      - {series: 'opsbus_messages_total{grid="main",service="console",outcome="failed"}', values: "0x4 1+1x20"}
       - {series: 'opsbus_restarts_total{grid="main",service="taps"}', values: "0x4 1+1x20"}
       - {series: 'opsbus_pipeline_seconds_bucket{grid="main",service="contingency",le="60.0"}', values: "0+1x4 4x20"}
       - {series: 'opsbus_pipeline_seconds_bucket{grid="main",service="contingency",le="120.0"}', values: "0+1x25"}
@@ -53,6 +54,7 @@ tests:
       - {alertname: CriticalAlarmStanding, eval_time: 14m}
       - {alertname: ServiceWithoutLeader, eval_time: 4m}
       - {alertname: SolverFailing, eval_time: 4m}
+      - {alertname: HandlerFailing, eval_time: 4m}
       - {alertname: InputsRejected, eval_time: 8m}
       - {alertname: RestartingOften, eval_time: 6m}
       - {alertname: AssessmentSlow, eval_time: 8m}
@@ -71,6 +73,11 @@ tests:
         exp_alerts:
           - exp_labels: {severity: warning, grid: main, service: opf}
             exp_annotations: {summary: Jobs of opf are failing on main}
+      - alertname: HandlerFailing
+        eval_time: 15m
+        exp_alerts:
+          - exp_labels: {severity: warning, grid: main, service: console}
+            exp_annotations: {summary: console has failed to handle a message on main}
       - alertname: InputsRejected
         eval_time: 15m
         exp_alerts:

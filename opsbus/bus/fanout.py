@@ -38,6 +38,7 @@ class Reader:
             try:
                 await handle(message)
             except Exception as error:  # one message's fault must not end the reading
+                self.count("failed")
                 logging.getLogger("opsbus").warning(
                     "on the bus: %s: %s", type(error).__name__, error
                 )

@@ -93,6 +93,7 @@ class PowerFlowResult(GridResult, kw_only=True):
     short_buses: Annotated[list[ShortBus], Meta(description="If it diverged: where to look")] = []
     near_limits: NearLimits = {}
     state_error_pu: Annotated[float, Meta(description="From the last state's voltages")] = 0.0
+    implausible: Annotated[bool, Meta(description="Not solved: the input cannot be right")] = False
     load_p_mw: list[float] = []
     load_q_mvar: list[float] = []
     open_branches: list[int] = []
@@ -177,7 +178,7 @@ class StabilityResult(Result, kw_only=True):
 
 
 class Alarm(Output, kw_only=True):
-    """Sent at each change. Values are in MVA, pu or seconds, by kind."""
+    """Sent at each change. Values are in MVA, pu, MW, Mvar or seconds, by kind."""
 
     id: str
     kind: str

@@ -15,7 +15,7 @@ _HISTOGRAMS: dict[str, tuple[str, list[float]]] = {
 }
 # Each with its help, and any label beyond `grid` and `service`.
 _COUNTERS = {
-    "messages": ("Accepted, rejected, dropped for a newer one, garbled or overflowed", "outcome"),
+    "messages": ("Accepted, rejected, dropped, garbled, overflowed or failed", "outcome"),
     "solves": ("Converged, diverged, or failed with a fault", "outcome"),
     "points_dropped": ("Unknown or invalid", "reason"),
     "restarts": ("Of the service, its workers, or the embedded server",),
@@ -61,7 +61,8 @@ class ServiceMetrics:
     def __init__(self, metrics: Metrics, service: str) -> None:
         self._all, self._service, self._received = metrics, service, math.nan
         self._backlogs: list[Callable[[], int]] = []
-        for outcome in ("accepted", "rejected", "dropped"):  # so that a rate exists from the start
+        # So that a rate exists from the start.
+        for outcome in ("accepted", "rejected", "dropped", "failed"):
             metrics.count("messages", service, outcome, amount=0)
         metrics.count("restarts", service, amount=0)
 

@@ -1,6 +1,8 @@
 """The base of every service. A user's own registers in the entry-point group `opsbus.services`."""
 
 import asyncio
+import logging
+import sys
 import time
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
@@ -21,6 +23,7 @@ from opsbus.errors import InputError
 from opsbus.grid.dynamics import DynamicCriteria
 from opsbus.grid.network import Network
 from opsbus.grid.outages import Criteria
+from opsbus.runtime.freshness import silence_s
 from opsbus.runtime.metrics import Metrics, ServiceMetrics
 from opsbus.runtime.rate import RateLimit
 from opsbus.runtime.settings import Settings
@@ -59,11 +62,13 @@ class Service:
             context.is_ready,
         )
         self.metrics = ServiceMetrics(context.metrics, self.name)
-        self.bus = replace(context.bus, count=self.metrics.count_message)
+        self.bus = replace(context.bus, count=self._count_message)
         self.storage = Events(self.bus)
         self.lease = Lease(self.storage, self.name)
         self.inputs_received: dict[str, float] = {}
         self.error: str | None = None  # goes out with the heartbeat, and raises an alarm
+        self._handler_error: str | None = None  # likewise, until `_handler_error_ends`
+        self._handler_error_ends = 0.0
         self.is_settled = asyncio.Event()  # it leads, or knows that another does
         self._term: int | None = None
         self._rejections = RateLimit(REJECTIONS_PER_S)
@@ -96,13 +101,24 @@ class Service:
             for duty in self.duties():
                 tasks.create_task(duty())  # type: ignore[arg-type]
 
+    def _count_message(self, outcome: str) -> None:
+        """A message is counted as `failed` while its handler's exception is being handled."""
+        self.metrics.count_message(outcome)
+        if outcome == "failed":
+            fault = sys.exception()
+            self._handler_error = f"{type(fault).__name__} in a handler: {fault}"[:300]
+            self._handler_error_ends = time.monotonic() + silence_s(self.settings)
+
     async def _beat(self) -> None:
         while True:
+            if time.monotonic() > self._handler_error_ends:
+                self._handler_error = None
             with suppress(*TROUBLE, DeposedError):  # the next beat tries again
                 if self.leads:
                     received = self.inputs_received
+                    error = self.error or self._handler_error
                     await self.publish(
-                        Heartbeat(service=self.name, error=self.error, inputs_received=received)
+                        Heartbeat(service=self.name, error=error, inputs_received=received)
                     )
                 await self.tick()
             await asyncio.sleep(self.settings.heartbeat_s)
@@ -163,6 +179,12 @@ class Service:
                 await self.publish(rejected, Output(source_time=source_time, received=time.time()))
         await self.bus.answer(raw, Reply(ok=False, reason=str(error)))
 
+    def report_failed_command(self, fault: Exception) -> Reply:
+        """Call it while the exception is being handled."""
+        self._count_message("failed")
+        logging.getLogger("opsbus").warning("on a command: %r", fault)
+        return Reply(ok=False, reason=f"the {self.name} service failed: {fault!r}")
+
     async def obey(
         self,
         actions: set[str],
@@ -184,6 +206,8 @@ class Service:
                     reply = Reply(
                         ok=False, reason="it may not have been stored; look, and try again"
                     )
+                except Exception as fault:  # the client would swallow it, and send no answer
+                    reply = self.report_failed_command(fault)
                 await self.bus.answer(raw, reply)
             return None
 

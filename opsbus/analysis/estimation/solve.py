@@ -9,6 +9,7 @@ import numpy as np
 
 from opsbus.analysis.estimation.equations import equations_of
 from opsbus.analysis.estimation.fitting import Fit, Fitter
+from opsbus.analysis.estimation.units import LEAST_WRONG, wrong_injections, wrong_readings
 from opsbus.analysis.powerflow.solve import flat_start
 from opsbus.arrays import Bools, Floats, Ints
 from opsbus.errors import NoSolutionError
@@ -56,8 +57,20 @@ def estimate(
 
     `prior`, the last good state or the model's, gives the start and whatever is not measured.
     """
+    points = equations_of(network).points
     with np.errstate(all="ignore"):
-        return _Estimation(network, prior, values, sigma, may_fill_most).run()
+        try:
+            found = _Estimation(network, prior, values, sigma, may_fill_most).run()
+        except NoSolutionError as failure:
+            if reason := wrong_readings(points, values):
+                failure.args = (f"{failure}; {reason}",)
+            raise
+        reason = wrong_injections(found.topology, found.point)
+        if reason or len(found.bad) >= LEAST_WRONG:
+            reason = wrong_readings(points, values) or reason
+    if reason:
+        raise NoSolutionError(reason)
+    return found
 
 
 def threshold(count: int) -> float:

@@ -1,5 +1,6 @@
 """The life of an alarm, after ISA-18.2: what a new picture of the grid, or an operator, changes."""
 
+import re
 from collections.abc import Iterator
 
 from msgspec.structs import replace
@@ -7,13 +8,16 @@ from msgspec.structs import replace
 from opsbus.bus.events import AlarmList
 from opsbus.bus.inputs import Command
 from opsbus.bus.outputs import Alarm
+from opsbus.runtime.kinds import NETWORK_LIMITS, SUPPLY_LIMITS
 from opsbus_services.alarms.conditions import disproves, present_alarms, room_pct
 from opsbus_services.alarms.delays import Delays, Moment
+from opsbus_services.alarms.meters import FAILED
 from opsbus_services.alarms.picture import Picture
 
 # A smaller change in an alarm's value is not sent. For an overload, a share of the limit.
 _WORTH_SENDING = {"overload": 0.02, "voltage": 0.005, "unobservable": 1}
-_DELAYED = "overload", "voltage", "unstable", "bad_data"
+_SUPPLY_STEP = 0.05  # likewise, as a share of the last value, and at least 1 MW or Mvar
+_DELAYED = *NETWORK_LIMITS, *SUPPLY_LIMITS, "unstable", "bad_data"
 _HISTORY = "acknowledged", "user", "acknowledged_at", "raised_at", "group", "group_text"
 CLEAR_INPUTS = 5  # in a row, so that the off delay is not one lucky sample
 
@@ -49,11 +53,8 @@ class Book:
     def _change(self, new: Alarm, old: Alarm | None, now: float) -> Alarm | None:
         if old and old.model != self.picture.network.id:  # the same id may be another element
             old = None
-        if (
-            not old
-            or old.state == "cleared"
-            or (new.severity, old.severity) == ("critical", "warning")
-        ):
+        is_worse = old is not None and (new.severity, old.severity) == ("critical", "warning")
+        if not old or old.state == "cleared" or is_worse:
             delay_s = self.settings.on_delay_s * (new.kind in _DELAYED)
             if delay_s and not self._delays.has_lasted(("on", new.id, new.severity), delay_s):
                 return None
@@ -62,14 +63,15 @@ class Book:
             new = replace(new, event="changed", **{name: getattr(old, name) for name in _HISTORY})
         else:
             return None
-        return (
-            replace(new, shelved_until=old.shelved_until, shelved_by=old.shelved_by) if old else new
-        )
+        if not old or is_worse:  # the operator shelved a warning, and not this
+            return new
+        return replace(new, shelved_until=old.shelved_until, shelved_by=old.shelved_by)
 
     def _has_returned(self, alarm: Alarm) -> bool:
         """For one whose condition is gone: whether it is through its deadband and its off delay."""
         settings, delays = self.settings, self._delays
-        room = settings.deadband_pct if alarm.kind == "unstable" else room_pct(self.picture, alarm)
+        has_no_deadband = alarm.kind in (*SUPPLY_LIMITS, "unstable")
+        room = settings.deadband_pct if has_no_deadband else room_pct(self.picture, alarm)
         if room is None:
             return True
         if delays.real_s(("hold", alarm.id)) >= settings.deadband_hold_s:
@@ -101,7 +103,18 @@ class Book:
 def _differs(new: Alarm, old: Alarm) -> bool:
     if (new.severity, new.contingency) != (old.severity, old.contingency):
         return True
-    if new.kind not in _WORTH_SENDING or new.value is None or old.value is None:
+    if new.kind == "implausible" or new.id == FAILED:
+        return _without_numbers(new.text) != _without_numbers(old.text)
+    if new.value is None or old.value is None:
+        return False
+    if new.kind in SUPPLY_LIMITS:
+        return abs(new.value - old.value) >= max(1, _SUPPLY_STEP * abs(old.value))
+    if new.kind not in _WORTH_SENDING:
         return False
     scale = (new.limit or 1) if new.kind == "overload" else 1
     return abs(new.value - old.value) >= _WORTH_SENDING[new.kind] * scale
+
+
+def _without_numbers(text: str) -> str:
+    """A new cause is news. The same one with other figures is not."""
+    return re.sub(r"[\d.]+", "", text)

@@ -8,9 +8,10 @@ from msgspec.structs import replace
 
 from opsbus.bus.outputs import Alarm, PowerFlowResult, Result
 from opsbus.grid.network import Network
+from opsbus.runtime.kinds import NETWORK_LIMITS, SUPPLY_LIMITS
 
 WINDOW_S, FLOOD = 10.0, 10  # so many alarms at once are a group, even with no cause in sight
-_OF_THE_GRID = "overload", "voltage", "unstable", "diverged"
+_OF_THE_GRID = *NETWORK_LIMITS, *SUPPLY_LIMITS, "unstable", "diverged"
 
 
 @dataclass

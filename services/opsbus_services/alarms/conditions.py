@@ -11,14 +11,17 @@ from opsbus.bus.outputs import (
     Severity,
 )
 from opsbus.grid.findings import Violation, where_short
+from opsbus.runtime.doubts import MOST_STATE_ERROR_PU, misses_its_state
 from opsbus.runtime.freshness import silence_s
+from opsbus.runtime.kinds import NETWORK_LIMITS, alarm_id
 from opsbus_services.alarms.faults import fault_alarms, is_about_a_fault
 from opsbus_services.alarms.meters import is_about_meters, meter_alarms
-from opsbus_services.alarms.picture import MOST_STATE_ERROR_PU, Picture, misses_its_state
+from opsbus_services.alarms.picture import Picture
 from opsbus_services.alarms.storage import disk_alarms
 
 ESSENTIAL = ("powerflow", "contingency")  # without these, nothing can be called secure
 GRID = "grid"
+UNSOLVED = "diverged.grid", "implausible.input"
 
 
 def present_alarms(picture: Picture, now: float) -> list[Alarm]:
@@ -33,7 +36,7 @@ def present_alarms(picture: Picture, now: float) -> list[Alarm]:
 def room_pct(picture: Picture, alarm: Alarm) -> float | None:
     """How far inside its limit the element of an overload or a voltage is; None if far."""
     result = picture.verdict if alarm.contingency else picture.flow
-    is_a_limit = alarm.kind in ("overload", "voltage")
+    is_a_limit = alarm.kind in NETWORK_LIMITS
     return result.near_limits.get(alarm.element) if result and is_a_limit else None
 
 
@@ -56,8 +59,12 @@ def disproves(picture: Picture, alarm: Alarm, now: float) -> bool:
         )
     if not (flow and flow.converged) or flow.violation_count > len(flow.violations):
         return False
-    if misses_its_state(flow):
-        return alarm.id == "diverged.grid"
+    if alarm.id in UNSOLVED:
+        return True
+    if misses_its_state(flow) or picture.is_filled_in(alarm.element):
+        return False
+    if picture.demand.alarm:  # dead meters would clear every overload
+        return False
     if is_about_a_fault(alarm):
         found = picture.current_stability(now)
         return not picture.has_dynamics or bool(
@@ -67,7 +74,7 @@ def disproves(picture: Picture, alarm: Alarm, now: float) -> bool:
         return True
     if not verdict or picture.trouble("contingency", now):
         return alarm.contingency is None
-    if _awaits_verdict(picture, alarm.element):
+    if _awaits_verdict(picture, alarm.id):
         return False
     return max(len(verdict.threats), len(verdict.diverged)) < MOST_LISTED
 
@@ -75,7 +82,15 @@ def disproves(picture: Picture, alarm: Alarm, now: float) -> bool:
 def _grid_alarms(picture: Picture) -> Iterator[Alarm]:
     """Of two with one id, the later stands: a violation now outranks one after an outage."""
     describe, flow = picture.network.describe, picture.flow
-    if flow and not flow.converged:
+    if flow and flow.implausible:
+        yield Alarm(
+            id="implausible.input",
+            kind="implausible",
+            element="input",
+            severity="critical",
+            text=flow.reason,
+        )
+    elif flow and not flow.converged:
         yield Alarm(
             id="diverged.grid",
             kind="diverged",
@@ -85,6 +100,8 @@ def _grid_alarms(picture: Picture) -> Iterator[Alarm]:
         )
     if not (flow and flow.converged):
         return
+    if picture.demand.alarm:
+        yield picture.demand.alarm
     if misses_its_state(flow):
         text = (
             f"the model misses the last state's voltages by {flow.state_error_pu:.3f} pu, "
@@ -116,7 +133,7 @@ def _grid_alarms(picture: Picture) -> Iterator[Alarm]:
                 ),
             )
         for threat in verdict.threats:
-            if not _awaits_verdict(picture, threat.violation.element):
+            if not _awaits_verdict(picture, alarm_id(threat.violation)):
                 yield _caused(verdict, _violation(picture, threat.violation, threat.contingency))
     if stability := picture.stability:
         yield from (_caused(stability, one) for one in fault_alarms(picture.network, stability))
@@ -124,20 +141,20 @@ def _grid_alarms(picture: Picture) -> Iterator[Alarm]:
         yield _violation(picture, violation, None)
 
 
-def _awaits_verdict(picture: Picture, element: str) -> bool:
+def _awaits_verdict(picture: Picture, name: str) -> bool:
     """The verdict dates from when the element was violated, so it cannot speak for it now."""
     return bool(
-        picture.verdict and (picture.verdict.received or 0) <= picture.violated_at.get(element, -1)
+        picture.verdict and (picture.verdict.received or 0) <= picture.violated_at.get(name, -1)
     )
 
 
 def _violation(picture: Picture, violation: Violation, lost: str | None) -> Alarm:
     return Alarm(
-        id=f"{violation.kind}.{violation.element}",
+        id=alarm_id(violation),
         kind=violation.kind,
         element=violation.element,
         contingency=lost,
-        severity="warning" if lost else "critical",
+        severity="critical" if violation.kind in NETWORK_LIMITS and not lost else "warning",
         value=violation.value,
         limit=violation.limit,
         text=violation.in_words(picture.network.describe, lost),
@@ -175,7 +192,7 @@ def _silence_alarms(picture: Picture, now: float) -> Iterator[Alarm]:
     for service in sorted({*essential, *picture.heartbeats}):
         if trouble := picture.trouble(service, now):
             element, text = f"service.{service}", f"the {service} service {trouble}"
-            severity: Severity = "critical" if service in essential else "warning"
+            severity: Severity = "critical" if service in (*essential, "alarms") else "warning"
             yield Alarm(
                 id=f"stale.{element}",
                 kind="stale",

@@ -20,13 +20,15 @@ from opsbus.bus.outputs import (
     TapsResult,
 )
 from opsbus.bus.topics import TOPIC_OF
+from opsbus.errors import InputError
 from opsbus.grid.network import Network
 from opsbus.grid.topology import find_topology
+from opsbus.runtime.doubts import caveats_of, is_mostly_filled_in, misses_its_state
 from opsbus.runtime.freshness import allowed_age_s, is_outdated, silence_s
+from opsbus.runtime.kinds import NETWORK_LIMITS, alarm_id
 from opsbus.runtime.settings import Settings
 from opsbus_services.alarms.causes import Causes
-
-MOST_STATE_ERROR_PU = 0.03  # or 1.7°: far more than an estimator's noise
+from opsbus_services.alarms.demand import DemandWatch
 
 
 @dataclass
@@ -42,13 +44,18 @@ class Picture:
     estimate: EstimateResult | None = None
     heartbeats: dict[str, Heartbeat] = field(default_factory=dict)
     heard_at: dict[str, float] = field(default_factory=dict)
-    # By element: when the last input arrived that violated its limit.
+    # By alarm id: when the last input arrived that violated its limit.
     violated_at: dict[str, float] = field(default_factory=dict)
     unassessed_since: float | None = None  # when the oldest power flow without a verdict came
+    doubted_at: float = -1.0  # when the last input arrived that cannot be called normal
 
     @cached_property
     def causes(self) -> Causes:
         return Causes(self.network, self.has_dynamics)
+
+    @cached_property
+    def demand(self) -> DemandWatch:
+        return DemandWatch(self.network)
 
     def take(self, message: Output, now: float) -> None:
         if isinstance(message, Result):
@@ -56,7 +63,11 @@ class Picture:
         match message:
             case PowerFlowResult():
                 self.flow = message
-                self.violated_at |= {v.element: message.received or 0 for v in message.violations}
+                self.violated_at |= {alarm_id(v): message.received or 0 for v in message.violations}
+                if message.converged:
+                    self.demand.take(message)
+                    if message.unobservable or misses_its_state(message) or self.demand.alarm:
+                        self.doubted_at = message.received or 0
                 self.unassessed_since = (
                     (self.unassessed_since or now) if message.converged else None
                 )
@@ -80,6 +91,28 @@ class Picture:
         """And nothing newer has been solved, so the results are of a grid that may have changed."""
         failed_at = self.estimate and not self.estimate.converged and self.estimate.time
         return bool(failed_at and self.flow and failed_at > (self.flow.received or 0))
+
+    def is_filled_in(self, element: str) -> bool:
+        """Whether the last state only guesses at this element."""
+        flow = self.flow
+        if not (flow and flow.unobservable):
+            return False
+        if is_mostly_filled_in(flow):
+            return True
+        kind, _, number = element.partition(".")
+        if kind == "bus":
+            return int(number) in flow.unobservable
+        try:
+            kind, position = self.network.element(element)
+        except InputError:  # an outage with a name of its own, or an element of an earlier model
+            return False
+        places = self.network.branches.ends if kind == "branch" else self.network.generators.bus
+        return bool(np.isin(self.network.buses.id[places[..., position]], flow.unobservable).any())
+
+    def _has_missed_a_message(self) -> bool:
+        """One of this service's own handlers has failed, so the picture may lack a result."""
+        own = self.heartbeats.get("alarms")
+        return bool(own and own.error)
 
     def trouble(self, service: str, now: float) -> str | None:
         if now - self.heard_at.get(service, self.started) > silence_s(self.settings):
@@ -126,6 +159,7 @@ class Picture:
     def status(self, now: float) -> Status:
         present = self.results()
         silent = self.input_age_s(now) > self.settings.stale_s or self.trouble("powerflow", now)
+        silent = silent or self._has_missed_a_message()
         unsolved = silent or self._estimate_has_failed() or not (self.flow and self.flow.converged)
         stale_results = [
             topic
@@ -145,23 +179,23 @@ class Picture:
             input_age_s={topic: now - at for topic, at in inputs.items()},
             result_age_s={topic: now - (result.received or 0) for topic, result in present.items()},
             stale_results=stale_results,
+            caveats=caveats_of(self.flow, self.verdict, self.stability),
         )
 
     def _operating_state(self, verdict_is_stale: bool, now: float) -> OperatingState:
         flow, verdict = self.flow, self.verdict
         load_is_lost = flow and (self._supplied & (np.array(flow.vm_pu) == 0)).any()
-        if flow and flow.violations:
+        if flow and any(violation.kind in NETWORK_LIMITS for violation in flow.violations):
             return "extreme" if load_is_lost else "emergency"
         if load_is_lost:
             return "restorative"
+        if flow and flow.violations:
+            return "alert"
         if not flow or not verdict or verdict_is_stale or verdict.switching != flow.switching:
             return "unknown"
         stability = self.current_stability(now)
         if not verdict.secure or (stability and stability.unstable):
             return "alert"
         is_open = self.has_dynamics and not (stability and stability.stable)
-        return "unknown" if is_open or misses_its_state(flow) else "normal"
-
-
-def misses_its_state(flow: PowerFlowResult) -> bool:
-    return flow.state_error_pu > MOST_STATE_ERROR_PU
+        is_doubted = (verdict.received or 0) <= self.doubted_at
+        return "unknown" if is_open or is_doubted else "normal"

@@ -14,10 +14,11 @@ from aiohttp import web
 
 from opsbus.bus.codec import decode_input
 from opsbus.bus.connection import TROUBLE
-from opsbus.bus.outputs import Alarm, Output, PowerFlowResult, Result, Status
+from opsbus.bus.outputs import Alarm, ContingencyResult, Output, PowerFlowResult, Result, Status
 from opsbus.bus.topics import LATEST, OUTPUTS, TOPIC_OF
 from opsbus.errors import InputError, NoSolutionError
 from opsbus.formats.coordinates import read_coordinates
+from opsbus.runtime.doubts import caveats_of
 from opsbus.runtime.freshness import freshness
 from opsbus.runtime.guard import as_json, refusal
 from opsbus.runtime.pool import Pool
@@ -191,4 +192,8 @@ class ConsoleService(Service):
             return refusal(str(error), 400 if isinstance(error, InputError) else 422)
         finally:
             self.questions -= 1
+        if isinstance(answer, dict):  # a state, with its verdict
+            verdict = self.latest.get("contingency")
+            assert verdict is None or isinstance(verdict, ContingencyResult)
+            answer["caveats"] = caveats_of(flow, verdict)
         return as_json({"ok": True, "received": flow.received, "answer": answer})

@@ -32,7 +32,7 @@ View = dict[str, Any]
 WIDENING = 1.25  # of an automatic layout, because screens and labels are wide
 
 
-class Question(Struct):
+class Question(Struct, forbid_unknown_fields=True):
     """About a copy of the live state."""
 
     id: Annotated[str, Meta(max_length=1000)] = ""  # of an outage or a fault
@@ -91,6 +91,10 @@ def what_if_view(result: PowerFlowResult, question: Question, criteria: Criteria
     base, buses = _flow(network, result), network.buses.positions(np.array(question.bus, np.int64))
     if (buses < 0).any() or len(buses) != len(question.p_mw):
         raise InputError("each load needs a bus of the model, and its MW")
+    if len(set(question.bus)) < len(buses):
+        raise InputError("a bus is given two loads")
+    if question.id:
+        raise InputError("a what-if has no id; list the elements to take out in `open`")
     grid = LiveGrid.at(base.topology, base.point).after(Outage.of(network, question.open))
     grid = grid.with_metered_loads(buses, np.array(question.p_mw) / network.base_mva)
     flow = solve_with_controls(

@@ -4,6 +4,7 @@ from collections import Counter
 
 import numpy as np
 
+from opsbus.analysis.estimation.units import IN_THE_TABLE, wrong_voltages
 from opsbus.arrays import Bools, Floats, Ints
 from opsbus.bus.inputs import Telemetry
 from opsbus.errors import InputError
@@ -24,6 +25,7 @@ class Scan:
         self._scale = np.concatenate([np.ones(len(points)), table.scale, [1]])
         self._is_position = points.of_kinds(*POSITIONS)
         self.values, self.received = np.full(len(points), np.nan), np.full(len(points), -np.inf)
+        self._as_sent = np.full(len(points), np.nan)  # with those that are out of range
         self._switched_at, self._outlasts = -np.inf, self._unchanged_by_switching()
         self._outlasting = self._outlasts
         self.assume_positions(points.network.point)
@@ -50,9 +52,10 @@ class Scan:
         slots = self._slot[rows[known]]
         with np.errstate(over="ignore"):
             values = (np.array(frame.values, float) * self._scale[rows])[known]
-        valid = self.points.are_possible(slots, values)
         if frame.valid is not None:
-            valid &= np.array(frame.valid, bool)[known]
+            values[~np.array(frame.valid, bool)[known]] = np.nan
+        valid = self.points.are_possible(slots, values)
+        self._as_sent[slots] = values
         self._take(slots, values, valid, now)
         dropped = np.append(np.flatnonzero(rows < 0), known[~valid])
         counts = Counter(unknown=len(rows) - len(known), invalid=int((~valid).sum()))
@@ -70,10 +73,19 @@ class Scan:
 
     def snapshot(self, now: float) -> tuple[Floats, bool]:
         """The values to estimate from, and whether some are held back after a switching."""
-        held_back = (self.received < self._switched_at) & ~self._outlasting
+        is_recent = now - self.received <= self.most_age_s
+        held_back = is_recent & (self.received < self._switched_at) & ~self._outlasting
         held_back &= np.isfinite(self.values) & (now - self._switched_at < SETTLE_S)
-        usable = self._is_position | ((now - self.received <= self.most_age_s) & ~held_back)
+        usable = self._is_position | (is_recent & ~held_back)
         return np.where(usable, self.values, np.nan), bool(held_back.any())
+
+    def wrong_voltages(self, now: float) -> str:
+        """Why most of the voltages are out of range, and the cure; "" if they are not."""
+        span = self.points.span["bus.vm"]
+        is_recent = now - self.received[span] <= self.most_age_s
+        buses = np.flatnonzero(is_recent & np.isfinite(self._as_sent[span]))
+        reason = wrong_voltages(self.points.network, buses, self._as_sent[span][buses])
+        return reason and f"{reason}, {IN_THE_TABLE}"
 
     def _unchanged_by_switching(self) -> Bools:
         """What a power flow takes as given: loads, outputs and held voltages."""

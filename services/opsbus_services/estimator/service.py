@@ -51,9 +51,13 @@ class EstimatorService(Solver[Output]):
         source = f"{ESTIMATOR} {self.feed}".strip()[:200]
         dropped, names = self.dropped.total(), self.dropped_names
         self.dropped, self.dropped_names = Counter(), []
-        result, state, point = await self.in_pool(
-            solve, self.network.id, self.prior, values, self.sigma, settling
-        )
+        if reason := self.scan.wrong_voltages(time.time()):
+            result = EstimateResult(converged=False, reason=reason)
+            state = point = None
+        else:
+            result, state, point = await self.in_pool(
+                solve, self.network.id, self.prior, values, self.sigma, settling
+            )
         result.dropped, result.dropped_points = dropped, names
         await self.publish_result(result, cause)
         if state and point and self.leads:

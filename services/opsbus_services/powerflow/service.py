@@ -5,6 +5,7 @@ from contextlib import suppress
 from functools import lru_cache
 from typing import Any
 
+from opsbus.analysis.estimation.units import wrong_injections
 from opsbus.analysis.powerflow.controls import Regulation
 from opsbus.analysis.powerflow.failure import short_buses
 from opsbus.analysis.powerflow.solve import PowerFlow
@@ -23,13 +24,17 @@ from opsbus.grid.topology import find_topology
 from opsbus.runtime.intake import Intake
 from opsbus.runtime.service import Context
 from opsbus.runtime.solver import Solver, timed
+from opsbus_services.powerflow.angles import wrong_angles
 from opsbus_services.powerflow.updates import apply_generation, apply_load, apply_state
 
+UNSOLVED_ERROR_PU = 1.0  # stands for the error of a state that has no solution
 UPDATES: dict[type[Input], Callable[[LiveGrid, Any], LiveGrid]] = {
     Load: apply_load,
     Generation: apply_generation,
     State: apply_state,
 }
+
+Solution = tuple[PowerFlowResult, OperatingPoint | None]
 
 
 class PowerFlowService(Solver[Output]):
@@ -42,7 +47,8 @@ class PowerFlowService(Solver[Output]):
             self, {TOPIC_OF[kind]: kind for kind in UPDATES}, self._merge, self.jobs.put
         )
         self.unobservable: list[int] = []
-        self.last_state: LiveGrid | None = None
+        self.unchecked: tuple[LiveGrid, State] | None = None  # the newest state, until it is solved
+        self.wrong_state = ""  # why the last state cannot be right
         self.state_error_pu = 0.0
         self.switching: Switching | None = None
 
@@ -60,18 +66,19 @@ class PowerFlowService(Solver[Output]):
         self.grid = UPDATES[type(message)](self.grid, message)
         if isinstance(message, State):
             self.unobservable = message.unobservable or []
-            self.last_state = self.grid
+            self.unchecked = self.grid, message
 
     async def work(self, job: Output) -> None:
-        grid, cause, unobservable = self.grid, self.intake.newest, self.unobservable
-        is_a_state = grid is self.last_state
-        controls = self.criteria.controls and not is_a_state  # a state shows where they are
-        result, solved = await self.in_pool(
-            solve, self.network.id, grid.point, self.criteria.q_limits, controls, self.settings.near
-        )
-        if solved and is_a_state:
-            errors = abs(solved.voltage - grid.point.voltage)[grid.topology.energised]
-            self.state_error_pu = float(errors.max())
+        grid = self.grid
+        cause = self.intake.newest
+        unobservable = self.unobservable
+        unchecked = self.unchecked
+        if unchecked:
+            result, solved = await self._check_state(*unchecked)
+            if self.unchecked is unchecked:
+                self.unchecked = None
+        if not unchecked or unchecked[0] is not grid:  # later inputs have been merged into it
+            result, solved = await self._solve_grid(grid, controls=self.criteria.controls)
         result.unobservable, result.state_error_pu = unobservable, self.state_error_pu
         await self.publish_result(result, cause)
         if solved and self.grid.point.vm is grid.point.vm:  # unless a newer state has come
@@ -82,6 +89,24 @@ class PowerFlowService(Solver[Output]):
                 await self.storage.put_switching(self.network.id, switching)
                 self.switching = switching
 
+    async def _check_state(self, grid: LiveGrid, message: State) -> Solution:
+        """Solve a state as it came, to learn how well the model reproduces it."""
+        self.wrong_state = wrong_angles(grid, message)
+        result, solved = await self._solve_grid(grid, controls=False)  # it shows where they are
+        self.state_error_pu = UNSOLVED_ERROR_PU
+        if solved:
+            errors = abs(solved.voltage - grid.point.voltage)[grid.topology.energised]
+            self.state_error_pu = float(errors.max())
+        return result, solved
+
+    async def _solve_grid(self, grid: LiveGrid, *, controls: bool) -> Solution:
+        """What cannot be right gets no values, so that no other service passes a verdict on it."""
+        if reason := self.wrong_state or wrong_injections(grid.topology, grid.point):
+            return PowerFlowResult(converged=False, reason=reason, implausible=True), None
+        return await self.in_pool(
+            solve, self.network.id, grid.point, self.criteria.q_limits, controls, self.settings.near
+        )
+
 
 @lru_cache(maxsize=1)
 def _tracker(model: str, q_limits: bool) -> Tracker:
@@ -90,7 +115,7 @@ def _tracker(model: str, q_limits: bool) -> Tracker:
 
 def solve(
     model: str, point: OperatingPoint, q_limits: bool, controls: bool, near: float
-) -> tuple[PowerFlowResult, OperatingPoint | None]:
+) -> Solution:
     failures: list[NoSolutionError] = []
 
     def solved() -> PowerFlow:

@@ -4,7 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from opsbus.arrays import Bools, Floats, Ints, replaced
+from opsbus.analysis.estimation.units import wrong_voltages
+from opsbus.arrays import Bools, Complexes, Floats, Ints, replaced
 from opsbus.bus.inputs import Generation, Load, State
 from opsbus.errors import InputError
 from opsbus.grid.admittance import branch_admittances, branch_flows, bus_injections
@@ -34,7 +35,8 @@ def apply_generation(grid: LiveGrid, message: Generation) -> LiveGrid:
             f"gen {wrong[0] + 1} is given an output, but is offline; a state can bring it online"
         )
     if vm is not None:
-        check_range("vm_pu", vm := vm[running], *PLAUSIBLE_PU)
+        vm = vm[running]
+        _check_voltages(grid.network, grid.topology.held_bus[units[running]], vm)
     return grid.with_outputs(units[running], p_mw[running] / grid.network.base_mva, vm)
 
 
@@ -45,7 +47,7 @@ def apply_state(grid: LiveGrid, message: State) -> LiveGrid:
         positions(network, message, "bus", "bus"),
         positions(network, message, "gen", "gen"),
     )
-    check_range("vm_pu", vm[vm != 0], *PLAUSIBLE_PU)
+    _check_voltages(network, buses[vm != 0], vm[vm != 0])
     required_column(message, "gen_p_mw", "gen")
     vm, va = (
         replaced(np.zeros(len(network.buses)), buses, values) for values in (vm, np.radians(va))
@@ -53,10 +55,7 @@ def apply_state(grid: LiveGrid, message: State) -> LiveGrid:
 
     reported = _with_star_points(network, replace(_switched(grid, message), vm=vm, va=va))
     point, topology = _energised(grid, reported)
-    y = branch_admittances(network.branches, point.tap_ratio, topology.in_service)
-    flows = branch_flows(network.branches, y, point.voltage)
-    injection = bus_injections(network.branches, network.shunts(point), flows, point.vm)
-    injection -= link_injection(network) * topology.energised
+    injection = net_injections(topology, point)
     last_load = drawn_load(network, point)
 
     def balanced(
@@ -79,6 +78,23 @@ def apply_state(grid: LiveGrid, message: State) -> LiveGrid:
     )
     point = with_drawn_load(network, point, load_p, load_q)
     return LiveGrid.at(topology, point, reported_online=reported.gen_online)
+
+
+def net_injections(topology: Topology, point: OperatingPoint) -> Complexes:
+    """Each bus's generation less its load, as the voltages show it."""
+    network = topology.network
+    y = branch_admittances(network.branches, point.tap_ratio, topology.in_service)
+    flows = branch_flows(network.branches, y, point.voltage)
+    injection = bus_injections(network.branches, network.shunts(point), flows, point.vm)
+    return injection - link_injection(network) * topology.energised
+
+
+def _check_voltages(network: Network, buses: Ints, vm: Floats) -> None:
+    try:
+        check_range("vm_pu", vm, *PLAUSIBLE_PU)
+    except InputError as error:
+        reason = wrong_voltages(network, buses, vm)
+        raise InputError(f"{error}; {reason}" if reason else str(error)) from None
 
 
 def _switched(grid: LiveGrid, message: State) -> OperatingPoint:

@@ -25,8 +25,8 @@ from opsbus.grid.dynamics import DynamicCriteria
 from opsbus.grid.findings import Effect, Uncovered
 from opsbus.grid.limits import Limits, element_number
 from opsbus.grid.loads import after_shedding
-from opsbus.grid.network import Network, OperatingPoint
 from opsbus.grid.outages import Criteria
+from opsbus.runtime.kinds import NETWORK_LIMITS
 
 MOST_REASONS = 10
 NO_WORSE = 0.02  # of a limit's scale
@@ -84,7 +84,7 @@ def advise(
     """The standing advice if it passes again, or new advice without an id; None if secure."""
     network = held(flow.model)
     point = point_of(network, flow)
-    if standing and (kept := _verified_again(network, point, criteria, dynamic, standing)):
+    if standing and (kept := verify_again(flow, criteria, dynamic, standing)):
         return kept
     found = recommend(network, point, criteria, "moves", effort, dynamic)
     if found.was_secure:
@@ -107,13 +107,12 @@ def advise(
     return Advice(message, flow.switching, Leftover.of(plan.after, found.stability))
 
 
-def _verified_again(
-    network: Network,
-    point: OperatingPoint,
-    criteria: Criteria,
-    dynamic: DynamicCriteria | None,
-    standing: Advice,
+def verify_again(
+    state: PowerFlowResult, criteria: Criteria, dynamic: DynamicCriteria | None, standing: Advice
 ) -> Advice | None:
+    """The advice as it stands at this state; None if it no longer does what it said."""
+    network = held(state.model)
+    point = point_of(network, state)
     old = standing.message
     try:
         moved = after_shedding(network, followed(network, point, old.setpoints), old.shedding)
@@ -139,7 +138,8 @@ def _effects(before: Assessment, after: PowerFlow, criteria: Criteria) -> Iterat
     network, outages = after.network, {outage.id: outage for outage in before.outages}
     now = [(None, violation) for violation in before.base.violations()]
     later = [(threat.contingency, threat.violation) for threat in before.threats(MOST_REASONS)]
-    for lost, violation in [*now, *later][:MOST_REASONS]:
+    in_mva_or_pu = [pair for pair in (*now, *later) if pair[1].kind in NETWORK_LIMITS]
+    for lost, violation in in_mva_or_pu[:MOST_REASONS]:
         value, flow = math.nan, after
         with suppress(NoSolutionError):
             if lost:
@@ -165,11 +165,11 @@ def _reasons(before: Assessment, stability: Stability | None) -> list[str]:
         for k in before.diverged
     ]
     reasons += [fault.reason for fault in unstable_faults(stability)] if stability else []
-    violated = {violation.element for violation in now}
+    violated = {(violation.kind, violation.element) for violation in now}
     reasons += [
         threat.violation.in_words(describe, threat.contingency)
         for threat in before.threats()
-        if threat.violation.element not in violated
+        if (threat.violation.kind, threat.violation.element) not in violated
     ]
     more = len(reasons) - MOST_REASONS
     return reasons[:MOST_REASONS] + ([f"and {more} more"] if more > 0 else [])

@@ -4,12 +4,14 @@ import asyncio
 import math
 import time
 import uuid
+from concurrent.futures import BrokenExecutor
 from dataclasses import replace
 from typing import Any
 
 import msgspec
 
 from opsbus.analysis.redispatch.search import Effort
+from opsbus.bus.connection import TROUBLE
 from opsbus.bus.inputs import Command, Reply
 from opsbus.bus.lease import DeposedError
 from opsbus.bus.outputs import (
@@ -20,12 +22,16 @@ from opsbus.bus.outputs import (
     StabilityResult,
     Status,
 )
+from opsbus.runtime.doubts import caveats_of, is_mostly_filled_in, misses_its_state
+from opsbus.runtime.kinds import NETWORK_LIMITS, alarm_id
 from opsbus.runtime.service import Context
 from opsbus.runtime.solver import Outcome, Solver, timed
-from opsbus_services.redispatch.advice import Advice, advise
+from opsbus_services.redispatch.advice import Advice, advise, verify_again
 
 MOVED = 0.08  # of the demand or of a limit; well above the noise of an estimate
 EASED = 0.5  # advice is made afresh once the worst excess has shrunk to this share
+IN_FLIGHT_S = 0.25  # for an input that was sent just before a command to be solved
+ANSWER_S = 6.0  # a requester waits for ten
 
 
 class RedispatchService(Solver[Result]):
@@ -42,6 +48,7 @@ class RedispatchService(Solver[Result]):
         self.excess_when_advised = 0.0
         self.dismissed: set[str] = set()  # the troubles for which the operator wants no advice
         self.changing = asyncio.Lock()
+        self.accepting: dict[str, asyncio.Task[Reply]] = {}  # by the advice's id
 
     async def start(self) -> None:
         await super().start()
@@ -64,6 +71,8 @@ class RedispatchService(Solver[Result]):
             self.jobs.put(self.verdict)
 
     async def stop(self) -> None:
+        for task in self.accepting.values():
+            task.cancel()
         await asyncio.gather(
             asyncio.wait_for(self._withdraw("the redispatch service stopped"), 2),
             super().stop(),
@@ -111,7 +120,7 @@ class RedispatchService(Solver[Result]):
         faults = self.stability.faults if self.stability else []
         found = {fault.id for fault in faults if not fault.stable}
         if verdict := self.verdict:
-            threatened = (threat.violation.element for threat in verdict.threats)
+            threatened = (alarm_id(threat.violation) for threat in verdict.threats)
             found |= {verdict.switching, *verdict.diverged, *threatened}
         return found
 
@@ -123,6 +132,8 @@ class RedispatchService(Solver[Result]):
         flow, secure_as_of, message = self.flow, self._secure_as_of(), advice.message
         if not flow or not self.is_fresh(flow):
             return "the input is stale"
+        if flow.implausible:
+            return "the input cannot be right"
         if not flow.converged:
             return "the power flow diverged"
         if flow.switching != advice.switching:
@@ -174,7 +185,7 @@ class RedispatchService(Solver[Result]):
                 await self._stand(advice)
 
     async def _renew(self, verified: Advice, flow: PowerFlowResult) -> None:
-        """Send it again only if what it leaves uncovered has changed, or it would soon expire."""
+        """Send it again only if its caveats or what it leaves uncovered change, or to extend it."""
         async with self.changing:
             if not self.standing or (old := self.standing.message).id != verified.message.id:
                 return
@@ -182,6 +193,7 @@ class RedispatchService(Solver[Result]):
             same = {left.id for left in old.uncovered} == {
                 left.id for left in verified.message.uncovered
             }
+            same &= old.caveats == self._caveats(flow)
             if not same or old.expires - time.time() < self.settings.advice_s / 2:
                 expires = max(old.expires, (flow.received or 0) + self.settings.advice_s)
                 await self._stand(
@@ -207,39 +219,100 @@ class RedispatchService(Solver[Result]):
             self.dismissed = self._troubles()
             await self._withdraw("it was dismissed", command.user)
             return Reply(ok=True)
+        if reason := self._obstacle(command.id):
+            return Reply(ok=False, reason=reason)
+        if self.standing.message.status == "accepted":
+            return Reply(ok=True)
+        if command.id not in self.accepting:
+            self.accepting[command.id] = asyncio.create_task(self._accept(self.standing, command))
+        # On a large grid, verifying takes longer than anyone waits for an answer.
+        done, _ = await asyncio.wait([self.accepting[command.id]], timeout=ANSWER_S)
+        if done:
+            return done.pop().result()
+        return Reply(
+            ok=False,
+            reason="it is still being verified at the newest state, and will go out as accepted "
+            "if it passes; dismiss it to prevent that",
+        )
+
+    def _obstacle(self, name: str) -> str | None:
+        """Why the advice with this id cannot be accepted now."""
+        advice = self.standing
+        flow = self.flow
+        if not (advice and flow) or advice.message.id != name or self._objection(advice):
+            return "the advice has just been withdrawn"
+        if self.verified_at and _has_moved(self.verified_at, flow):
+            return "the grid has changed, and it is not verified again yet"
+        if is_mostly_filled_in(flow) or misses_its_state(flow):
+            return f"it cannot be verified just now: {caveats_of(flow)[0]}"
+        if advice.message.shedding:  # the plant would follow the set-points alone
+            return "it sheds load, so it must be carried out by hand"
+        if not advice.message.setpoints:
+            return "the advice has no moves to make"
+        if self.lease.is_failing or not self.lease.is_valid:  # it could go out much later
+            return "the bus cannot store it just now; try again"
+        return None
+
+    async def _accept(self, advice: Advice, command: Command) -> Reply:
+        """It may outlast its command, so it reports its own faults."""
+        try:
+            return await self._verify_and_accept(advice, command.user)
+        except (*TROUBLE, DeposedError, BrokenExecutor):
+            return Reply(ok=False, reason="it may not have been stored; look, and try again")
+        except Exception as fault:
+            return self.report_failed_command(fault)
+        finally:
+            del self.accepting[command.id]
+
+    async def _verify_and_accept(self, advice: Advice, user: str) -> Reply:
+        name = advice.message.id
+        await asyncio.sleep(IN_FLIGHT_S)
+        # A fast feed always has a newer state, so this cannot go on until there is none.
+        for _ in range(2):
+            flow = self.flow
+            reason = self._obstacle(name)
+            if reason or not flow:
+                return Reply(ok=False, reason=reason or "")
+            verified = await self.in_pool(verify_again, flow, self.criteria, self.dynamic, advice)
+            if not verified:
+                return await self._refuse_outdated(name, flow)
+            self.verified_at = flow
+            if self.flow is flow:
+                break
         async with self.changing:
-            advice = self.standing
-            if not advice or advice.message.id != command.id:
-                return Reply(ok=False, reason="the advice has just been withdrawn")
-            if self.flow and self.verified_at and _has_moved(self.verified_at, self.flow):
-                return Reply(
-                    ok=False, reason="the grid has changed, and it is not verified again yet"
-                )
-            if advice.message.shedding:  # the plant would follow the set-points alone
-                return Reply(ok=False, reason="it sheds load, so it must be carried out by hand")
-            if not advice.message.setpoints:
-                return Reply(ok=False, reason="the advice has no moves to make")
-            if self.lease.is_failing or not self.lease.is_valid:  # it could go out much later
-                return Reply(ok=False, reason="the bus cannot store it just now; try again")
-            if advice.message.status != "accepted":
-                answer = {"user": command.user, "accepted_at": time.time()}
-                await self._stand(self._with(advice, None, status="accepted", **answer))
+            reason = self._obstacle(name)
+            if reason or not self.standing:
+                return Reply(ok=False, reason=reason or "")
+            answer = {"status": "accepted", "user": user, "accepted_at": time.time()}
+            expires = self.standing.message.expires
+            await self._stand(self._with(verified, flow, expires=expires, **answer))
         if not self.leads:
             raise DeposedError
         return Reply(ok=True)
 
-    def _with(self, advice: Advice, flow: PowerFlowResult | None, **changes: object) -> Advice:
-        return replace(
-            advice, message=self.stamped(msgspec.structs.replace(advice.message, **changes), flow)
-        )
+    async def _refuse_outdated(self, name: str, flow: PowerFlowResult) -> Reply:
+        reason = "the grid has changed, and at its newest state the advice no longer serves"
+        await self._withdraw(reason, only=name)
+        self.jobs.put(flow)
+        return Reply(ok=False, reason=reason)
+
+    def _caveats(self, flow: PowerFlowResult) -> list[str]:
+        return caveats_of(flow, self.verdict, self.stability)
+
+    def _with(self, advice: Advice, flow: PowerFlowResult, **changes: object) -> Advice:
+        message = msgspec.structs.replace(advice.message, caveats=self._caveats(flow), **changes)
+        return replace(advice, message=self.stamped(message, flow))
 
     async def _stand(self, advice: Advice) -> None:
         if self.leads:
             await self.lease.store(advice.message)
             self.standing = advice
 
-    async def _withdraw(self, reason: str, user: str | None = None) -> None:
+    async def _withdraw(self, reason: str, user: str | None = None, only: str = "") -> None:
+        """With `only`, advice that has since taken the place of that one stays."""
         async with self.changing:
+            if only and self.standing and self.standing.message.id != only:
+                return
             advice, self.standing = self.standing, None
             if advice and self.leads:
                 message = _withdrawn(advice.message, reason)
@@ -258,13 +331,16 @@ def _withdrawn(message: Setpoint, reason: str) -> Setpoint:
 
 def _has_moved(then: PowerFlowResult, now: PowerFlowResult) -> bool:
     """In its demand, or towards a worse violation."""
-    before = {v.element: abs(v.value - v.limit) for v in then.violations}
+    before = {alarm_id(v): abs(v.value - v.limit) for v in then.violations}
     worse = (
-        abs(v.value - v.limit) - before.get(v.element, 0) > MOVED * v.limit for v in now.violations
+        abs(v.value - v.limit) - before.get(alarm_id(v), 0) > MOVED * v.limit
+        for v in now.violations
+        if v.kind in NETWORK_LIMITS  # the others' limits may be zero, or less
     )
     return any(worse) or not math.isclose(sum(then.load_p_mw), sum(now.load_p_mw), rel_tol=MOVED)
 
 
 def _worst_excess(verdict: ContingencyResult) -> float:
-    violations = [threat.violation for threat in verdict.threats]
+    """Of the network's limits. A shortfall comes and goes with the load, whatever is advised."""
+    violations = [one.violation for one in verdict.threats if one.violation.kind in NETWORK_LIMITS]
     return max((abs(v.value - v.limit) / (v.limit or 1) for v in violations), default=0.0)

@@ -2,7 +2,7 @@
 
 import { $, fill, h, setText } from "./dom.js";
 import { command, describe, freshness, live, now, whenChanged } from "./link.js";
-import { MARK, clock, counted, duration, fixed, level, sentence, signed } from "./words.js";
+import { MARK, but, clock, counted, duration, fixed, level, sentence, signed } from "./words.js";
 
 const MOST_ROWS = 50;
 const READING_MS = 1000; // new advice must not take a click that was meant for the last
@@ -18,9 +18,9 @@ function grid(titles, rows) {
 function effect({ element, contingency, before, after, limit }) {
   const tone = contingency ? "warning" : "critical";
   const isLeft = after == null || (after - limit) * Math.sign(before - limit) > 1e-3 * limit;
-  const marked = (value) => h(`span.${tone}`, {}, `${MARK[tone]} ${level(element, value, limit)}`);
+  const marked = (value) => h(`span.${tone}`, {}, `${MARK[tone]} ${level({ element, value, limit })}`);
   const where = [describe(element), contingency && h("span.soft", {}, ` if ${contingency} is lost`)];
-  return [where, marked(before), isLeft ? marked(after) : level(element, after, limit)];
+  return [where, marked(before), isLeft ? marked(after) : level({ element, value: after, limit })];
 }
 
 function move({ id, delta_mw, p_mw, vm_pu, delta_vm_pu }) {
@@ -68,7 +68,9 @@ function show() {
     const hope = isInsecure && " The grid is not secure. Unless it was dismissed, advice follows once it is verified.";
     return fill($("#advice"), h("h2", {}, "Advice"), h("p.soft", {}, "None stands.", hope, last));
   }
-  const verdict = advice.secure ? "Verified: secure afterwards" : h("span.warning", {}, `${MARK.warning} Verified: not secure afterwards`);
+  const verdict = advice.secure
+    ? ["Verified: secure afterwards", h("span.warning", {}, but(advice.caveats))]
+    : h("span.warning", {}, `${MARK.warning} Verified: not secure afterwards`);
   const cost = advice.cost_of_security != null && h("", {}, "Costs ", h("b", {}, `${signed(advice.cost_of_security, 0)} $/h`));
   fill($("#advice"),
     h(".bar", {}, h("h2.wide", {}, `Advice: change ${counted(advice.setpoints.length, "unit")}`), expiry),

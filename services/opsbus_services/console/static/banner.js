@@ -14,6 +14,7 @@ function doubt() {
   if (!status || freshness("status")?.stale) return "STALE: the alarms service is silent, so the grid's security is unknown";
   if (status.storage_error) return `NOTHING CAN BE STORED (${status.storage_error}): alarms and advice are not current`;
   if (!status.stale) return "";
+  if (powerflow?.implausible) return `INPUT NOT BELIEVED: ${powerflow.reason}`;
   if (powerflow?.converged === false) return `NO SOLUTION: ${powerflow.reason}`;
   if (estimate?.converged === false) return `NO ESTIMATE: ${estimate.reason}`;
   return powerflow ? "STALE: there is no current assessment, so the grid's security is unknown" : "NO DATA: waiting for the first input";
@@ -44,6 +45,7 @@ function show() {
     state: `${MARKS[state] ?? ""} ${state}`.trim(),
     grid: live.model?.name ?? "opsbus",
     summary: why ? "" : summary(),
+    caveats: why || !live.status.caveats.length ? "" : `${MARK.warning} But ${live.status.caveats.join("; ")}`,
     age: age == null ? "–" : duration(Math.max(0, age) + sincePulse()),
     demand: `${fixed(flow.demand_mw, 0)} MW`,
     losses: `${fixed(flow.losses_mw, flow.losses_mw < 100 ? 1 : 0)} MW`,

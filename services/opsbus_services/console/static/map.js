@@ -4,7 +4,7 @@ import { Diagram } from "./diagram.js";
 import { $, fill, h, toast } from "./dom.js";
 import { call, describe, isCurrent, live, whenChanged } from "./link.js";
 import { Viewport } from "./viewport.js";
-import { clock, counted, fixed, level } from "./words.js";
+import { but, clock, counted, fixed, level, toneOf } from "./words.js";
 
 const CLOSE = 110; // pixels to a typical branch, when one element is shown
 const STUDY_MS = 180000; // one that is left on the wall must not hide the live state for long
@@ -21,9 +21,9 @@ function flags(state) {
     if (place && !found.has(element)) found.set(element, { ...place, tone, text });
   };
   for (const element of study?.elements ?? []) add(element, "study", element.startsWith("bus.") ? "" : "out");
-  for (const { element, value, limit } of state?.violations ?? []) add(element, "critical", level(element, value, limit));
-  for (const { violation: { element, value, limit } } of !study && isCurrent("contingency") ? live.contingency.threats : []) {
-    add(element, "warning", level(element, value, limit));
+  for (const violation of state?.violations ?? []) add(violation.element, toneOf(violation), level(violation));
+  for (const { violation } of !study && isCurrent("contingency") ? live.contingency.threats : []) {
+    add(violation.element, "warning", level(violation));
   }
   return [...found.values(), ...(chosen ? [{ ...chosen, tone: "study" }] : [])];
 }
@@ -100,7 +100,7 @@ export async function runStudy(kind, question, title, elements) {
   show(null, "Calculating…");
   try {
     const { answer, received } = await call(`console/${kind}`, question);
-    show(answer, `${answer.violation_count ? `${counted(answer.violation_count, "limit")} passed` : "No limit is passed"}. From the state of ${clock(received)}.`);
+    show(answer, `${answer.violation_count ? `${counted(answer.violation_count, "limit")} passed` : `No limit is passed${but(answer.caveats)}`}. From the state of ${clock(received)}.`);
     return mine === asked ? answer : null;
   } catch (error) {
     show(null, `No answer: ${error.message}.`);

@@ -34,6 +34,20 @@ export class Model {
     return `${element} (${this.label(this.from[branch])} to ${this.label(this.to[branch])}${circuit})`;
   }
 
+  /** The elements that the whole of some typing can mean. No word of it is passed over. */
+  meanings(typed) {
+    const text = typed.trim().toLowerCase();
+    const [first] = text.split(" ");
+    const name = /^\d+$/.test(text) ? `bus.${text}` : first;
+    if (/^(bus|branch|gen)\.\d+$/.test(name)) {
+      const plain = name.replace(/\.0+(?=\d)/, ".");
+      return this.locate(plain) && (text === first || text === this.describe(plain).toLowerCase()) ? [plain] : [];
+    }
+    const where = (test) => this.bus.filter((_, k) => test(this.bus_name[k]?.toLowerCase() ?? "", k)).map((id) => `bus.${id}`);
+    const exact = where((own, k) => own === text || this.label(k).toLowerCase() === text);
+    return !text ? [] : exact.length ? exact : where((own) => own.includes(text));
+  }
+
   /** The elements that some typing may mean, best first. */
   search(typed, most) {
     const text = typed.trim().toLowerCase();

@@ -7,7 +7,7 @@ export const OUTAGE_COLUMNS = ["Outage", "Result", ["Loading, %", 1], ["Lowest p
 
 export function outageRow({ id, outcome, violations, max_loading_pct, vm_min_pu, vm_max_pu, lost_load_mw }) {
   const [worst, ...others] = violations.filter((one) => !one.existing);
-  const trouble = outcome === "diverged" ? "no solution" : worst && `${worst.element} at ${level(worst.element, worst.value, worst.limit)}${others.length ? `, and ${others.length} more` : ""}`;
+  const trouble = outcome === "diverged" ? "no solution" : worst && `${worst.element}: ${level(worst)}${others.length ? `, and ${others.length} more` : ""}`;
   const result = trouble ? `${MARK.warning} ${trouble}` : violations.length ? "no worse" : "survived";
   return { id, tone: trouble && "warning", cells: [describe(id), result, max_loading_pct, vm_min_pu, vm_max_pu, lost_load_mw] };
 }

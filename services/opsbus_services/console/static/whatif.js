@@ -3,7 +3,7 @@ import { describe, live } from "./link.js";
 import { endStudy, runStudy, showElement } from "./map.js";
 import { OUTAGE_COLUMNS, outageRow } from "./outages.js";
 import { Table } from "./table.js";
-import { MARK, counted, fixed, level } from "./words.js";
+import { MARK, but, counted, fixed, level, toneOf } from "./words.js";
 
 const changes = new Map(); // a bus's new MW, or null for an element that is taken out
 const element = h("input", { required: true, size: 22, placeholder: "Bus, branch.7 or gen.3", ariaLabel: "Element" });
@@ -18,21 +18,29 @@ const inWords = ([name, mw]) => (mw === null ? `${describe(name)} out` : `${desc
 function add(event) {
   event.preventDefault();
   if (!live.model) return toast("The model is still being drawn; try again.");
-  const [name] = live.model.search(element.value, 1);
-  if (!name) return toast(`The model has nothing like "${element.value}".`);
+  const [name, ...others] = live.model.meanings(element.value);
+  if (!name) return toast(`"${element.value}" is not understood. Give one element of the model, like bus.14, branch.7 or gen.3.`);
+  if (others.length) return toast(`"${element.value}" could be ${describe(name)} or ${counted(others.length, "other")}. Give the bus's number.`);
   const isBus = name.startsWith("bus.");
   if (isBus && !load.value) return toast(`Give the new load of ${describe(name)}.`);
+  if (!isBus && load.value) return toast(`Only a bus takes a new MW. Leave that empty to take ${describe(name)} out.`);
   changes.set(name, isBus ? load.valueAsNumber : null);
   element.value = load.value = "";
   recalculate();
 }
 
+function violationRow(violation) {
+  const { element: id, value, limit } = violation;
+  const tone = toneOf(violation);
+  return { id, tone, cells: [describe(id), `${MARK[tone]} ${level(violation)}`, value, limit] };
+}
+
 function show(state) {
-  limits.set((state?.violations ?? []).map(({ element: id, value, limit }) => ({ id, tone: "critical", cells: [describe(id), `${MARK.critical} ${level(id, value, limit)}`, value, limit] })));
+  limits.set((state?.violations ?? []).map(violationRow));
   outages.set((state?.contingencies ?? []).map(outageRow));
   limits.element.hidden = !state;
   outages.element.hidden = !state?.contingencies;
-  verdict.textContent = state?.contingencies ? `${state.insecure} of ${counted(state.checked, "outage")} insecure` : "";
+  verdict.textContent = state?.contingencies ? `${state.insecure} of ${counted(state.checked, "outage")} insecure${but(state.caveats)}` : "";
 }
 
 async function recalculate() {

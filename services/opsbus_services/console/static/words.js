@@ -18,8 +18,22 @@ export function duration(seconds) {
   return seconds < 7200 ? `${fixed(seconds / 60, 0)} min` : `${fixed(seconds / 3600, 1)} h`;
 }
 
-/** A branch's share of its limit, or a bus's voltage. */
-export function level(element, value, limit) {
+const SUPPLY = {
+  generation: (value) => `${fixed(value)} MW`,
+  reactive: (value) => `${fixed(value)} Mvar`,
+  reserve: (value, limit) => `${fixed(Math.abs(value - limit))} MW of reserve lacking`,
+  lost_load: (value) => `${fixed(value)} MW of load cut off`,
+};
+
+/** Passing a limit of the network now is critical. Passing one of the supply is an alert. */
+export const toneOf = ({ kind }) => (kind in SUPPLY ? "warning" : "critical");
+
+/** What follows a verdict: ", but 3 of 9 branches have no rating". */
+export const but = (caveats) => (caveats?.length ? `, but ${caveats.join("; ")}` : "");
+
+/** A branch's share of its limit, a bus's voltage, or an amount of power. */
+export function level({ kind, element, value, limit }) {
   if (value == null) return "no solution";
+  if (kind in SUPPLY) return SUPPLY[kind](value, limit);
   return element.startsWith("bus.") ? `${fixed(value, 3)} pu` : `${fixed((100 * value) / limit, 1)}%`;
 }
