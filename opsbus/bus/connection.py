@@ -15,6 +15,7 @@ from nats.aio.msg import Msg
 from nats.aio.subscription import Subscription
 
 from opsbus.bus.access import Access, without_secrets
+from opsbus.bus.cancelling import stoppable
 from opsbus.bus.codec import Message, encode
 from opsbus.bus.fanout import Fanout, Reader
 from opsbus.bus.inputs import Command, Reply, Telemetry
@@ -174,18 +175,21 @@ async def connect(
         if not client.is_closed:
             log.warning("lost the connection to NATS; trying again")
 
+    async def reach() -> None:
+        await client.connect(
+            **options,
+            name="opsbus",
+            error_cb=on_error,
+            disconnected_cb=on_disconnect,
+            connect_timeout=1,
+            max_reconnect_attempts=-1,
+            reconnect_time_wait=0.3,  # type: ignore[arg-type]
+            ping_interval=1,
+        )
+
     try:
         async with asyncio.timeout(CONNECT_S):
-            await client.connect(
-                **options,
-                name="opsbus",
-                error_cb=on_error,
-                disconnected_cb=on_disconnect,
-                connect_timeout=1,
-                max_reconnect_attempts=-1,
-                reconnect_time_wait=0.3,  # type: ignore[arg-type]
-                ping_interval=1,
-            )
+            await stoppable(reach)
     except (*TROUBLE, OSError, ValueError) as error:
         cause = str(problems[0] if problems else error) or "no answer"
         where = without_secrets(access.url)

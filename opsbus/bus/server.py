@@ -16,6 +16,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from opsbus.backoff import Backoff
+from opsbus.bus.cancelling import cancel_until_done
 from opsbus.errors import InputError
 
 MAX_PAYLOAD = 8 * 2**20  # above the limit on inputs, so that one too large gets its reason
@@ -64,8 +65,7 @@ async def embedded_server(
         try:
             yield server
         finally:
-            keeper.cancel()
-            await asyncio.wait([keeper])
+            await cancel_until_done([keeper])
             await _stop(server.process)
 
 
@@ -129,7 +129,8 @@ async def _address(process: asyncio.subprocess.Process, folder: Path, port: int)
 
 async def _stop(process: asyncio.subprocess.Process) -> None:
     if process.returncode is None:
-        process.terminate()
+        with suppress(ProcessLookupError):  # it has just ended by itself
+            process.terminate()
         try:
             await asyncio.wait_for(process.wait(), STOP_S)
         except TimeoutError:

@@ -2,7 +2,7 @@ import socket
 from typing import Annotated
 
 from msgspec.structs import replace
-from typer import Argument, Exit, Option
+from typer import Argument, Option
 
 from opsbus.cli.options import (
     CASE_HELP,
@@ -62,8 +62,7 @@ def demo(
     played = play(
         settings, read_model(case, settings), once=once, stability=stability, manual=manual
     )
-    if not run_until_interrupted(played) and once:
-        raise Exit(130)
+    run_until_interrupted(played, interrupted_status=130 if once else 0)
 
 
 def _or_any(port: int) -> int:

@@ -32,6 +32,7 @@ def iec104(
     import asyncio
 
     from opsbus.bus.access import without_secrets
+    from opsbus.bus.cancelling import stoppable
     from opsbus.bus.connection import connect
     from opsbus.bus.model import unpack
     from opsbus.bus.storage import Storage
@@ -67,6 +68,6 @@ def iec104(
             say("Accepted advice is sent." if send_setpoints else "No set-points are sent.")
             async with master.running(), asyncio.TaskGroup() as tasks:
                 for run in work:
-                    tasks.create_task(run())
+                    tasks.create_task(stoppable(run))
 
     run_until_interrupted(carry())

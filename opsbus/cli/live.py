@@ -1,17 +1,20 @@
 """What the live commands share: the model, the banner, and running until interrupted."""
 
 import asyncio
-import signal
 from collections.abc import Coroutine
 from contextlib import suppress
 from typing import Any
 
+from typer import Exit
+
 from opsbus.analysis.powerflow.solve import solve_power_flow
 from opsbus.analysis.stability.system import assemble
 from opsbus.bus.access import without_secrets
+from opsbus.bus.cancelling import cancel_until_done
 from opsbus.bus.connection import TROUBLE, Bus
 from opsbus.bus.model import Model
 from opsbus.bus.storage import Storage
+from opsbus.cli import interrupts
 from opsbus.cli.messages import Printer
 from opsbus.cli.terminal import complain, counted, plain, say
 from opsbus.errors import InputError, NoSolutionError
@@ -20,29 +23,38 @@ from opsbus.grid.dynamics import DynamicCriteria
 from opsbus.grid.network import Network
 from opsbus.grid.outages import Criteria, require_outages
 from opsbus.grid.topology import find_topology
+from opsbus.runtime.children import end_children
 from opsbus.runtime.dynamic_criteria import load_dynamic_criteria
 from opsbus.runtime.host import Host, find_services, hosting
 from opsbus.runtime.settings import Settings
 
 
-def run_until_interrupted(work: Coroutine[Any, Any, None]) -> bool:
+def run_until_interrupted(work: Coroutine[Any, Any, None], interrupted_status: int = 0) -> bool:
     """Ctrl-C or a signal to end cancels the work, which cleans up. True if it ran to its end."""
 
     async def interruptible() -> bool:
-        task, loop = asyncio.create_task(work), asyncio.get_running_loop()
-        for name in ("SIGINT", "SIGTERM", "SIGHUP"):
-            with suppress(
-                AttributeError, NotImplementedError
-            ):  # on Windows, asyncio.run sees to Ctrl-C
-                loop.add_signal_handler(
-                    getattr(signal, name), lambda: task.cancelling() or task.cancel()
-                )
-        with suppress(asyncio.CancelledError):
+        loop = asyncio.get_running_loop()
+        task = asyncio.create_task(work)
+
+        def ask() -> None:
+            loop.call_soon_threadsafe(task.cancel)
+
+        interrupts.stop_with(ask, interrupted_status)
+        try:
             await task
             return True
-        return False
+        except asyncio.CancelledError:
+            return False
+        finally:
+            # asyncio.run would cancel the other tasks only once. Then it waits for the threads,
+            # and some of those may be waiting for a fork server that is still loading.
+            await cancel_until_done(asyncio.all_tasks() - {asyncio.current_task()})
+            end_children(spare_tracker=True)
 
-    return asyncio.run(interruptible())
+    has_finished = asyncio.run(interruptible())
+    if interrupted_status and not has_finished:
+        raise Exit(interrupted_status)
+    return has_finished
 
 
 def read_model(case: str, settings: Settings) -> Model:

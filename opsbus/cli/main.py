@@ -1,104 +1,18 @@
-"""The `opsbus` command."""
+"""The `opsbus` command. It imports next to nothing until it is ready for Ctrl-C."""
 
 import gc
 import io
 import os
-import re
 import sys
-from importlib.metadata import version
-from typing import Annotated
 
-import typer
+from opsbus.cli import interrupts
 
-from opsbus.cli import (
-    check,
-    convert,
-    demo,
-    estimate,
-    iec104,
-    load,
-    n1,
-    operate,
-    opf,
-    pf,
-    points,
-    prices,
-    record,
-    redispatch,
-    replay,
-    run,
-    secrets,
-    simulate,
-    stability,
-    studies,
-    taps,
-    up,
-    watch,
-)
-from opsbus.cli.terminal import complain, show_log
-from opsbus.errors import InputError, NoSolutionError, ServiceError
-
-app = typer.Typer(
-    help="Real-time security assessment and redispatch advice for transmission grids. "
-    "Try: opsbus demo",
-    no_args_is_help=True,
-    pretty_exceptions_enable=False,
-    context_settings={"help_option_names": ["-h", "--help"]},
-)
-for panel, commands in {
-    "Live": (demo.demo, up.up, run.run, load.load, simulate.simulate, watch.watch, secrets.secrets),
-    "Operating": (
-        operate.alarms,
-        operate.history,
-        operate.acknowledge,
-        operate.shelve,
-        operate.unshelve,
-        operate.accept,
-        operate.dismiss,
-    ),
-    "Data": (
-        check.check,
-        convert.convert,
-        iec104.iec104,
-        points.points,
-        record.record,
-        replay.replay,
-    ),
-    "Studies": (
-        pf.pf,
-        estimate.estimate,
-        n1.n1,
-        opf.opf,
-        prices.prices,
-        stability.stability,
-        redispatch.redispatch,
-        taps.taps,
-        studies.studies,
-    ),
-}.items():
-    for command in commands:
-        app.command(rich_help_panel=panel)(command)  # type: ignore[type-var]
-
-
-def _show_version(wanted: bool) -> None:
-    if wanted:
-        print(f"opsbus {version('opsbus')}")
-        raise typer.Exit
-
-
-@app.callback()
-def _options(
-    _: Annotated[
-        bool, typer.Option("--version", callback=_show_version, help="Show the version.")
-    ] = False,
-) -> None:
-    show_log()
-    if any(re.search(r"(nats|tls)://[^/]*@", argument) for argument in sys.argv[1:]):
-        advice = "put it in OPSBUS_NATS, or use OPSBUS_NATS_USER and OPSBUS_NATS_PASSWORD_FILE"
-        complain(f"every user of this machine can read a password in --nats; {advice}", "warning")
+LONG_RUNNING = "demo", "iec104", "record", "replay", "run", "simulate", "up", "watch"
 
 
 def main() -> None:
+    if len(sys.argv) > 1 and sys.argv[1] in LONG_RUNNING:
+        interrupts.listen()
     # The work is spread over processes; threads inside each would only fight over the cores.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     # Importing the solvers makes many objects and no garbage; collecting would add a third.
@@ -106,9 +20,18 @@ def main() -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):  # a name must not crash a terminal that lacks it
         sys.stdout.reconfigure(errors="replace")
     try:
-        app(prog_name="opsbus")
-    except (InputError, NoSolutionError, ServiceError) as error:
-        complain(str(error))
-        sys.exit(2 if isinstance(error, InputError) else 1)
+        from opsbus.cli.commands import dispatch
+
+        dispatch()
+    except KeyboardInterrupt:
+        sys.exit(130)
     finally:
         gc.freeze()  # nor is there any point in collecting them on the way out
+
+
+def __getattr__(name: str) -> object:
+    if name == "app":
+        from opsbus.cli.commands import app
+
+        return app
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

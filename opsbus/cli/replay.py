@@ -20,6 +20,7 @@ def replay(
     config: Config = None,
 ) -> None:
     """Send recorded measurements again, to study an incident."""
+    from opsbus.bus.cancelling import stoppable
     from opsbus.bus.connection import connect
     from opsbus.bus.playback import Player
     from opsbus.cli.live import run_until_interrupted, running_model
@@ -38,7 +39,7 @@ def replay(
                     "warning",
                 )
             player = Player(bus, speed or math.inf, wait)
-            await player.play(entries)
+            await stoppable(lambda: player.play(entries))
             say(f"Replayed {counted(player.sent, 'input')}.")
             if player.refusals:
                 complain(

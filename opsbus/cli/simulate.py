@@ -43,6 +43,7 @@ def simulate(
 ) -> None:
     """Play a SCADA system: stream a grid's measurements, and follow accepted advice."""
     from opsbus.bus.access import without_secrets
+    from opsbus.bus.cancelling import stoppable
     from opsbus.bus.connection import connect
     from opsbus.cli.live import read_model, run_until_interrupted, running_model
     from opsbus.cli.messages import announce
@@ -93,7 +94,7 @@ def simulate(
             await link.start()
             where = f"opsbus.{settings.grid}.{publish} at {without_secrets(settings.url)}"
             say(f"Streaming {network.name} to {where}, every {scan_s / speed:g} s.")
-            await simulation.run(link, until_s)
+            await stoppable(lambda: simulation.run(link, until_s))
 
     async def serve(port: int) -> None:
         from opsbus_services.iec104.outstation import HOST, Outstation
@@ -102,6 +103,6 @@ def simulate(
         async with outstation.serving():
             where = f"an IEC 104 outstation at {HOST}:{port}"
             say(f"Serving {network.name} as {where}, with a scan every {scan_s / speed:g} s.")
-            await simulation.run(outstation, until_s)
+            await stoppable(lambda: simulation.run(outstation, until_s))
 
     run_until_interrupted(serve(iec104) if iec104 else stream())

@@ -11,6 +11,7 @@ from importlib.metadata import entry_points
 from typing import TypeVar
 
 from opsbus.analysis.warm_up import kernels_are_cached
+from opsbus.bus.cancelling import stoppable
 from opsbus.bus.connection import TROUBLE, Bus, connect
 from opsbus.bus.events import Events
 from opsbus.bus.model import Model, pack, unpack
@@ -88,7 +89,8 @@ async def hosting(
         await run(host.model)
         try:
             async with asyncio.TaskGroup() as group:
-                watch = group.create_task(_watch_bus(storage, settings, packed, run))
+                watch_bus = partial(_watch_bus, storage, settings, packed, run)
+                watch = group.create_task(stoppable(watch_bus))
                 yield host
                 watch.cancel()
         except ExceptionGroup as faults:
@@ -100,7 +102,7 @@ async def _patiently(attempt: Callable[[], Awaitable[Answer]], what: str) -> Ans
     told = False
     while True:
         try:
-            return await attempt()
+            return await stoppable(attempt)
         except TROUBLE as error:
             if not told:
                 log.warning(

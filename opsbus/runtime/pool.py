@@ -19,12 +19,14 @@ import psutil
 from opsbus.analysis.contingency.study import JOB_SIZE
 from opsbus.analysis.warm_up import kernels_are_cached
 from opsbus.grid.network import Network
+from opsbus.runtime.children import is_ending
 from opsbus.runtime.worker import meet_the_others, run_job, start_worker
 
 Arguments = ParamSpec("Arguments")
 Answer = TypeVar("Answer")
 
 MOST_TRIES = 3
+SUBMIT_S = 0.1  # a job that takes longer to hand over is waiting for a worker to start
 LOOK_S, IDLE_LOOKS = 0.5, 6  # with jobs in hand, no worker computing for that long is a hang
 
 _preloaded: list[str] = []
@@ -67,7 +69,14 @@ class Pool(Executor):
     ) -> None:
         self._new_crew = partial(_Crew, network, workers, niceness, job_limit_s)
         self._workers, self._on_restart = workers, on_restart
-        self._crew, self._is_closed, self._changing = self._new_crew(), False, threading.RLock()
+        self._is_shut_down = False
+        self._changing = threading.RLock()
+        with _interrupts_blocked():  # the first crew starts the resource tracker
+            self._crew = self._new_crew()
+
+    @property
+    def _is_closed(self) -> bool:
+        return self._is_shut_down or is_ending.is_set()
 
     def submit(
         self, fn: Callable[Arguments, Answer], /, *args: Arguments.args, **kwargs: Arguments.kwargs
@@ -81,6 +90,8 @@ class Pool(Executor):
 
     def _try(self, answer: Future[Any], job: tuple[Any, ...], tries: int) -> None:
         with self._changing, _interrupts_blocked():
+            if self._is_closed:
+                raise BrokenProcessPool("the pool was closed")
             try:
                 attempt = self._crew.submit(job)
             except (BrokenProcessPool, OSError, EOFError):
@@ -123,10 +134,17 @@ class Pool(Executor):
             started.result()
 
     def shutdown(self, wait: bool = True, *, cancel_futures: bool = True) -> None:
-        """Jobs in hand are abandoned."""
+        """Jobs in hand are abandoned. A worker that is still starting is not waited for."""
+        self._is_shut_down = True
+        if self._changing.acquire(timeout=SUBMIT_S):
+            self._changing.release()
+            self._crew.dismiss(wait)
+        else:
+            threading.Thread(target=self._dismiss_once_started, daemon=True).start()
+
+    def _dismiss_once_started(self) -> None:
         with self._changing:
-            self._is_closed = True
-        self._crew.dismiss(wait)
+            self._crew.dismiss(wait=False)
 
 
 class _Crew:
@@ -201,11 +219,11 @@ class _Crew:
 
 @contextmanager
 def _interrupts_blocked() -> Iterator[None]:
-    """A worker started meanwhile inherits the block, so Ctrl-C reaches only its parent."""
+    """A worker started meanwhile inherits the block, so only its parent hears the terminal."""
     if not hasattr(signal, "pthread_sigmask"):
         yield
         return
-    usual = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+    usual = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT, signal.SIGHUP})
     try:
         yield
     finally:

@@ -4,8 +4,10 @@ import asyncio
 import logging
 from collections.abc import Sequence
 from contextlib import suppress
+from functools import partial
 
 from opsbus.backoff import Backoff
+from opsbus.bus.cancelling import cancel_until_done, stoppable
 from opsbus.bus.connection import TROUBLE
 from opsbus.errors import InputError, ServiceError
 from opsbus.runtime.service import Context, Service
@@ -20,6 +22,9 @@ class Supervisor:
         self._keepers: list[asyncio.Task[None]] = []
         self._ready: set[type[Service]] = set()
         self._news = asyncio.Event()
+        # Keepers are told to stop, not cancelled: a service could swallow a cancellation, or turn
+        # it into a fault and be started again, and it would cut short a clean-up under way.
+        self._stop: asyncio.Future[None] = asyncio.Future()
 
     @property
     def is_ready(self) -> bool:
@@ -31,6 +36,7 @@ class Supervisor:
         The first time, it waits until all are ready, and bad input stops it.
         """
         await self.stop()
+        self._stop = asyncio.Future()
         self.has_started = False
         self._keepers = [asyncio.create_task(self._keep(kind, context)) for kind in self._kinds]
         for keeper in self._keepers:
@@ -43,13 +49,13 @@ class Supervisor:
         self._is_first = False
 
     async def stop(self) -> None:
-        for keeper in self._keepers:
-            keeper.cancel()
-        await asyncio.gather(*self._keepers, return_exceptions=True)
+        if not self._stop.done():
+            self._stop.set_result(None)
+        await asyncio.shield(asyncio.gather(*self._keepers, return_exceptions=True))
 
     async def _keep(self, kind: type[Service], context: Context) -> None:
         backoff = Backoff()
-        while True:
+        while not self._stop.done():
             try:
                 await self._live(kind(context))
                 cause, is_expected = "it ended", True
@@ -65,26 +71,39 @@ class Supervisor:
                 )
                 if not is_expected:
                     log.error("a fault in the %s service", kind.name, exc_info=fault)
-            wait_s, self.has_started = backoff.next_s(), True  # its absence must raise an alarm
+            if self._stop.done():
+                return
+            wait_s = backoff.next_s()
+            self.has_started = True  # its absence must raise an alarm
             log.error(
                 "the %s service stopped (%s); it starts again in %g s", kind.name, cause, wait_s
             )
             context.metrics.count("restarts", kind.name)
-            await asyncio.sleep(wait_s)
+            await asyncio.wait([self._stop], timeout=wait_s)
 
     async def _live(self, service: Service) -> None:
+        working = asyncio.create_task(self._work(service))
         try:
-            await service.start()
-            async with asyncio.TaskGroup() as tasks:
-                tasks.create_task(service.run())
-                if service.is_exclusive:
-                    await service.is_settled.wait()
-                self._ready.add(type(service))
-                self.has_started |= self.is_ready
-                self._news.set()
+            await asyncio.wait([working, self._stop], return_when=asyncio.FIRST_COMPLETED)
+            if not self._stop.done():
+                working.result()
         finally:
+            await cancel_until_done([working])
             self._ready.discard(type(service))
             await service.bus.unsubscribe()
             with suppress(Exception):
                 await service.stop()
             await service.lease.release()
+
+    async def _work(self, service: Service) -> None:
+        await service.start()
+        # `run` has its duties in a TaskGroup, which would cancel each of them only once.
+        duties = [partial(stoppable, duty) for duty in service.duties()]
+        service.duties = lambda: list(duties)  # type: ignore[method-assign]
+        async with asyncio.TaskGroup() as tasks:
+            tasks.create_task(stoppable(service.run))
+            if service.is_exclusive:
+                await service.is_settled.wait()
+            self._ready.add(type(service))
+            self.has_started |= self.is_ready
+            self._news.set()
