@@ -24,7 +24,7 @@ def main() -> None:
             continue
         tried += 1
         try:
-            report = opsbus.opf(next(folder.rglob(f"{name}.m")))
+            report = opsbus.opf(next(folder.rglob(f"{name}.m")), free_load_mvar=True)
         except opsbus.NoSolutionError as error:
             print(f"{name:40} {error}")
             continue
