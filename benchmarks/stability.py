@@ -2,7 +2,7 @@
 
 uv run --group peers python benchmarks/stability.py [FOLDER] [--peer-faults N]
 
-FOLDER holds wecc.raw and wecc_full.dyr. Every fault is stable, so each runs for the whole 5 s.
+FOLDER holds wecc.raw and wecc_full.dyr. Every fault is stable, so each runs for at least 5 s.
 Both times include finding the models' starting state, and leave out the files and the power flow.
 """
 
@@ -41,9 +41,10 @@ def main():
         raise SystemExit("too few faults are stable, and the others would stop early")
     faults = [stable[k * len(stable) // FAULTS] for k in range(FAULTS)]
     runs = [common.seconds(lambda: Bench(flow, criteria).verdicts(faults)) for _ in range(REPEATS)]
-    ours = statistics.median(runs) / FAULTS
+    in_batch = statistics.median(runs) / FAULTS
 
-    times, theirs = np.linspace(0, HORIZON_S, 601), []
+    times = np.linspace(0, HORIZON_S, 601)
+    alone, theirs = [], []
     andes_angles(raw, dyr, ids[0], CLEARING_S, 0.1, times[:13], ANDES_STEP_S)  # warms it up
     for k in range(options.peer_faults):
         fault = faults[k * FAULTS // options.peer_faults]
@@ -58,12 +59,14 @@ def main():
         if not apart < MOST_APART_DEG:
             raise SystemExit("the two do not agree, so their times cannot be compared")
         theirs.append(took)
+        alone.append(common.seconds(lambda one=fault: Bench(flow, criteria).verdicts([one])))
     if not theirs:
         raise SystemExit("ANDES finished none of its faults")
     peer = statistics.median(theirs)
-    print(f"opsbus: {ours:.4f} s a fault, over {FAULTS}, step 1/{1 / bench.simulator.step_s:.0f} s")
+    print(f"opsbus's step is 1/{1 / bench.simulator.step_s:.0f} s")
+    for work, ours in (("one fault", statistics.median(alone)), (f"each of {FAULTS}", in_batch)):
+        print(f"opsbus, {work}: {ours:.4f} s, {peer / ours:.0f} times as fast")
     print(f"ANDES:  {peer:.4f} s a fault, over {len(theirs)}, step 1/{1 / ANDES_STEP_S:.0f} s")
-    print(f"ratio:  {peer / ours:.0f}")
 
 
 if __name__ == "__main__":

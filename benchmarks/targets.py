@@ -72,28 +72,28 @@ def outages(name: str) -> Iterator[Line]:
     best = min(
         SETTINGS, key=lambda setting: common.seconds(Outages(network, setting, every=32).run)
     )
-    peers, criteria = [Outages(network, best) for _ in range(turns)], Criteria("branches", False)
+    peers = [Outages(network, best) for _ in range(turns)]
+    criteria = Criteria("branches", q_limits=False, unlimited_slack=True)  # the peer's rules
     unused, points = iter(peers), iter(drifted(network, turns))
     last = assess(PowerFlow.at(network, network.point), criteria)
     tracker, reports = Tracker(network, q_limits=False), []
 
-    def cold(q_limits: bool) -> None:
+    def cold(**rules: bool) -> None:
         """On a copy, so that nothing is kept from an earlier run."""
-        reports.append(opsbus.contingencies(replace(network), "branches", q_limits=q_limits))
+        reports.append(opsbus.contingencies(replace(network), "branches", **rules))
 
     def live() -> None:
         """What the contingency service does with a new state."""
         found = assess(tracker.solve(next(points)), criteria, earlier=last)
         found.threats(2000), found.ranked(50)
 
-    *ours, theirs = common.by_turns(
-        turns, live, partial(cold, False), partial(cold, True), lambda: next(unused).run()
-    )
+    like_peer = partial(cold, q_limits=False, unlimited_slack=True)
+    *ours, theirs = common.by_turns(turns, live, like_peer, cold, lambda: next(unused).run())
     lowest = {outage.id: outage.vm_min_pu or 0 for outage in reports[0].contingencies}
     apart = max(abs(lowest[lost] - vm) for lost, vm in peers[0].lowest_voltages().items())
     must_agree("a lowest voltage", apart, 1e-6)
-    yield Line("Branch outages", name, ours[1], theirs, 10)
-    yield Line("With reactive limits", name, ours[2], theirs, 4)
+    yield Line("Branch outages", name, ours[2], theirs, 4)
+    yield Line("By the peer's rules", name, ours[1], theirs, 10)
     yield Line("In the live loop", name, ours[0], theirs, 20)
 
 

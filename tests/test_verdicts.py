@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from pypower.idx_gen import PMAX, PMIN
 
 import grids
 import opsbus
@@ -284,3 +285,15 @@ def test_what_was_not_checked_stands_beside_the_verdict(tmp_path, capsys):
         in opsbus.contingencies(path, ["branch.3"]).caveats
     )
     assert opsbus.contingencies("demo30").caveats == []
+
+
+@pytest.mark.parametrize("name", ["30_ieee", "73_ieee_rts", "118_ieee"])
+def test_the_slack_of_a_pglib_case_is_judged_as_pypower_solves_it(data, name):
+    """These files put every unit at the middle of its range, whatever the load."""
+    path = data / f"pglib/pglib_opf_case{name}.m"
+    case = oracle.power_flow(oracle.load(path), False)
+    on_slack = case["gen"][:, 0] == case["bus"][case["bus"][:, 1] == SLACK, 0]
+    total, least, most = case["gen"][on_slack][:, [oracle.PG, PMIN, PMAX]].sum(axis=0)
+    found = opsbus.contingencies(path, "meshed", q_limits=False).violations
+    outputs = [violation.value for violation in found if violation.kind == "generation"]
+    assert sum(outputs) == pytest.approx(0 if least <= total <= most else total)

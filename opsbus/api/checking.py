@@ -8,7 +8,9 @@ from opsbus.analysis.powerflow.solve import PowerFlow
 from opsbus.api.cases import Case, network_of
 from opsbus.api.reports import Report
 from opsbus.errors import NoSolutionError
+from opsbus.grid.caveats import caveats
 from opsbus.grid.findings import Suspicion
+from opsbus.grid.outages import Criteria
 from opsbus.grid.suspicions import find_suspicions
 from opsbus.grid.topology import Topology, find_topology
 from opsbus.numerics.compiling import solver_clock
@@ -71,19 +73,19 @@ def check(case: Case, *, q_limits: bool = True, controls: bool = False) -> Check
     """What a case holds, what is odd in it, and how far its solution is from its own voltages."""
     network = network_of(case)
     topology = find_topology(network, network.point)
+    criteria = Criteria(q_limits=q_limits, controls=controls)
     report = CheckReport(
         solve_s=0.0,
         notices=[*network.notices, *topology.notices],
-        caveats=list(network.caveats),
+        caveats=caveats(topology, network.point, criteria),
         contents=_contents(topology),
         suspicious=find_suspicions(topology),
     )
     started = solver_clock()
     try:
-        _compare(
-            report,
-            solve_with_controls(network, network.point, q_limits=q_limits, controls=controls),
-        )
+        flow = solve_with_controls(network, network.point, q_limits=q_limits, controls=controls)
+        report.violation_count = len(flow.violations(criteria))
+        _compare(report, flow)
     except NoSolutionError as error:
         report.converged, report.reason = False, str(error)
     report.solve_s = solver_clock() - started
@@ -121,7 +123,7 @@ def _contents(topology: Topology) -> Contents:
 
 def _compare(report: CheckReport, flow: PowerFlow) -> None:
     network, ours, stored = flow.network, flow.point, flow.network.point
-    report.iterations, report.violation_count = flow.iterations, len(flow.violations())
+    report.iterations = flow.iterations
     change = (ours.gen_p - stored.gen_p) @ flow.topology.running
     report.slack_change_mw = float(change * network.base_mva)
     real = np.flatnonzero(flow.topology.energised & ~network.buses.is_star & (stored.vm > 0))

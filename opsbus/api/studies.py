@@ -168,6 +168,7 @@ def redispatch(
     report.caveats = plan.after.caveats()
     if dynamic and advice.stability and advice.stability_before:
         report.faults = advice.stability.outcomes
+        report.caveats = list(dict.fromkeys([*report.caveats, *advice.stability.caveats]))
         report.unstable_before = sum(not one.stable for one in advice.stability_before.outcomes)
         report.notices += [*dynamic.notices, *advice.stability.bench.system.notices]
     return report

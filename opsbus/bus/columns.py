@@ -12,11 +12,12 @@ from opsbus.bus.outputs import MOST_LISTED, PowerFlowResult, Switching
 from opsbus.grid.columns import digest
 from opsbus.grid.loads import drawn_load, with_drawn_load
 from opsbus.grid.network import Network, OperatingPoint
+from opsbus.grid.outages import DEFAULT_CRITERIA, Criteria
 
 
-def grid_columns(flow: PowerFlow) -> dict[str, Any]:
+def grid_columns(flow: PowerFlow, criteria: Criteria) -> dict[str, Any]:
     """The fields of a GridResult."""
-    violations = flow.violations()
+    violations = flow.violations(criteria)
     return _voltages_and_outputs(flow.network, flow.point) | {
         "switching": digest(flow.point.switching),
         "iterations": flow.iterations,
@@ -27,12 +28,12 @@ def grid_columns(flow: PowerFlow) -> dict[str, Any]:
     }
 
 
-def power_flow_columns(flow: PowerFlow) -> dict[str, Any]:
+def power_flow_columns(flow: PowerFlow, criteria: Criteria = DEFAULT_CRITERIA) -> dict[str, Any]:
     """The fields of a PowerFlowResult."""
     retapped = flow.point.tap_ratio != flow.network.point.tap_ratio
     changes = [change * flow.network.base_mva for change in flow.point.shunt_change]
     return {
-        **grid_columns(flow),
+        **grid_columns(flow, criteria),
         **_loads_and_switching(flow.network, flow.point, retapped),
         "shunt_change_mvar": changes,
     }
@@ -42,7 +43,7 @@ def optimum_columns(optimum: OptimalFlow, present: OperatingPoint) -> dict[str, 
     """The fields of an OpfResult that any aim has."""
     best, base = optimum.flow.point, optimum.flow.network.base_mva
     moved = best.tap_ratio != present.tap_ratio
-    return grid_columns(optimum.flow) | {
+    return grid_columns(optimum.flow, DEFAULT_CRITERIA) | {
         "objective": optimum.objective,
         "tap_branch": _ids(moved),
         "tap_ratio": best.tap_ratio[moved].tolist(),

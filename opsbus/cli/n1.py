@@ -118,6 +118,8 @@ def _show(network: "Network", report: "ContingencyReport", *, every: bool) -> No
         f"Insecure: {report.insecure:,}, of which {diverged:,} diverged. "
         f"Splitting the grid: {islanded:,}."
     )
+    if report.violations:
+        say(f"It has {counted(len(report.violations), 'violation')} before any outage.")
     if not report.secure:
         show_caveats(report.caveats)
 

@@ -33,7 +33,7 @@ def replay(
     async def play() -> None:
         async with connect(settings.access, settings.grid) as bus:
             model = await running_model(bus)
-            if model and header.model not in (None, model.network.id):
+            if model and header.model not in (None, *model.network.known_ids):
                 complain(
                     f"{file} was recorded with another model; check that its ids still fit",
                     "warning",

@@ -1,6 +1,7 @@
 """Tables of immutable column arrays, and their digest."""
 
 import hashlib
+from collections.abc import Container
 from dataclasses import MISSING, field, fields, is_dataclass
 from functools import cache
 from typing import Any, Self
@@ -44,11 +45,13 @@ def _fills(table: Any) -> list[tuple[str, object]]:
     return [(one.name, one.metadata["fill"]) for one in fields(table) if "fill" in one.metadata]
 
 
-def digest(*parts: object) -> str:
-    """A short hash of numbers and tables."""
+def digest(*parts: object, without: Container[str] = ()) -> str:
+    """A short hash of numbers and tables, `without` the optional columns of those names."""
     hashed = hashlib.sha256()
     for part in parts:
         for label, column in _in_use(part) if is_dataclass(part) else [("", part)]:
+            if label in without:
+                continue
             is_array = isinstance(column, np.ndarray)
             hashed.update(label.encode())
             hashed.update(

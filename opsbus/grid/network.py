@@ -17,6 +17,18 @@ from opsbus.grid.columns import Columns, digest, optional
 from opsbus.grid.costs import Cost
 from opsbus.grid.devices import SwitchedShunt, TapChanger
 
+NEW_IN_FORMAT_3 = (
+    "emergency_vm_min",
+    "emergency_vm_max",
+    "blocks_rise",
+    "blocks_fall",
+    "follows_weather",
+    "step_up_r",
+    "step_up_x",
+    "step_up_ratio",
+    "rating_is_current",
+)
+
 
 class BusKind(IntEnum):
     LOAD = 1
@@ -188,8 +200,17 @@ class Network:
     @cached_property
     def id(self) -> str:
         """A digest of the contents: the `model` of every message."""
+        return self._digest(without=())
+
+    @cached_property
+    def known_ids(self) -> tuple[str, ...]:
+        """Its id, and the one that programs and stores have from a release that read less."""
+        return self.id, self._digest(without=NEW_IN_FORMAT_3)
+
+    def _digest(self, without: tuple[str, ...]) -> str:
         tables = self.buses, self.generators, self.branches, self.point
-        return digest(self.base_mva, *tables, *self.tap_changers, *self.switched_shunts)
+        devices = *self.tap_changers, *self.switched_shunts
+        return digest(self.base_mva, *tables, *devices, without=without)
 
     @cached_property
     def has_varying_loads(self) -> bool:

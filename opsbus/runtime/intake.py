@@ -86,7 +86,8 @@ class Intake:
         service, topic, message = self.service, raw.subject.rpartition(".")[2], None
         try:
             message = decode_input(raw.data, self.kinds[topic], self.most_bytes)
-            if message.model not in (None, model := service.network.id):
+            if message.model not in (None, *service.network.known_ids):
+                model = service.network.id
                 raise InputError(f"it is for the model {message.model!r}, and {model!r} is running")
             self.order.check((topic, message.source), message.time, received)
             self.use(message, received)

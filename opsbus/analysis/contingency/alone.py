@@ -5,17 +5,31 @@ from dataclasses import replace
 
 import numpy as np
 
-from opsbus.analysis.contingency.aftermath import Aftermath
+from opsbus.analysis.contingency.aftermath import Aftermath, find_aftermath
+from opsbus.analysis.powerflow.controls import Regulation
 from opsbus.analysis.powerflow.failure import DivergedError
 from opsbus.analysis.powerflow.solve import PowerFlow, solve_closest, solve_from
 from opsbus.arrays import Floats
+from opsbus.errors import NoSolutionError
 from opsbus.grid.admittance import Admittances
 from opsbus.grid.network import OperatingPoint
+from opsbus.grid.outages import Criteria, Outage
 from opsbus.grid.topology import Topology
 
 SLIDE_PU = 0.01  # halved at each step, once the limit has been crossed
 FINEST_PU = 1e-5
 MOST_SLIDES = 40
+
+
+def solve_outage(base: PowerFlow, outage: Outage, criteria: Criteria) -> PowerFlow:
+    """The state that a study by these criteria judges. Raises NoSolutionError."""
+    aftermath = find_aftermath(base, outage, unlimited_slack=criteria.unlimited_slack)
+    if not aftermath.slack.any():
+        raise NoSolutionError("no unit would be left")
+    flow = solve_alone(base, aftermath, q_limits=criteria.q_limits)
+    if not criteria.controls:
+        return flow
+    return Regulation(base.network, settled=base).settle(flow, q_limits=criteria.q_limits)
 
 
 def solve_alone(

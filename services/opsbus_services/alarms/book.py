@@ -51,8 +51,8 @@ class Book:
         return [*changes.values(), *expired]
 
     def _change(self, new: Alarm, old: Alarm | None, now: float) -> Alarm | None:
-        if old and old.model != self.picture.network.id:  # the same id may be another element
-            old = None
+        if old and old.model not in self.picture.network.known_ids:
+            old = None  # the same id may be another element
         is_worse = old is not None and (new.severity, old.severity) == ("critical", "warning")
         if not old or old.state == "cleared" or is_worse:
             delay_s = self.settings.on_delay_s * (new.kind in _DELAYED)

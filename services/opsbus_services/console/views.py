@@ -6,10 +6,9 @@ from typing import Annotated, Any
 import numpy as np
 from msgspec import Meta, Struct
 
-from opsbus.analysis.contingency.aftermath import find_aftermath
-from opsbus.analysis.contingency.alone import solve_alone
+from opsbus.analysis.contingency.alone import solve_outage
 from opsbus.analysis.contingency.study import assess
-from opsbus.analysis.powerflow.controls import Regulation, solve_with_controls
+from opsbus.analysis.powerflow.controls import solve_with_controls
 from opsbus.analysis.powerflow.solve import PowerFlow
 from opsbus.analysis.resident import held
 from opsbus.analysis.stability.curves import swing_curves
@@ -19,8 +18,7 @@ from opsbus.bus.columns import point_of
 from opsbus.bus.outputs import MOST_LISTED, PowerFlowResult
 from opsbus.errors import InputError
 from opsbus.grid.dynamics import DynamicCriteria
-from opsbus.grid.findings import SwingCurves
-from opsbus.grid.limits import Limits
+from opsbus.grid.findings import SwingCurves, Violation
 from opsbus.grid.live import LiveGrid
 from opsbus.grid.network import Network
 from opsbus.grid.outages import Criteria, Outage
@@ -68,22 +66,18 @@ def model_view(model: str, places: Complexes | None) -> View:
 
 
 def live_view(network: Network, result: PowerFlowResult) -> View:
-    return _state_view(_flow(network, result), Limits.normal(network))
+    view = _state_view(_flow(network, result), result.violations)
+    return view | {"violation_count": result.violation_count}
 
 
 def outage_view(result: PowerFlowResult, question: Question, criteria: Criteria) -> View:
-    network, q_limits = held(result.model), criteria.q_limits
+    network = held(result.model)
     listed = {} if isinstance(criteria.outages, str) else {one.id: one for one in criteria.outages}
-    base, outage = (
-        _flow(network, result),
-        listed.get(question.id) or Outage.of(network, question.id.split("+")),
-    )
-    if not (aftermath := find_aftermath(base, outage)).slack.any():
-        raise InputError("no unit would be left")
-    flow = solve_alone(base, aftermath, q_limits=q_limits)
-    if criteria.controls:
-        flow = Regulation(network, settled=base).settle(flow, q_limits=q_limits)
-    return _state_view(flow, criteria.limits(network))
+    base = _flow(network, result)
+    outage = listed.get(question.id) or Outage.of(network, question.id.split("+"))
+    flow = solve_outage(base, outage, criteria)
+    [found] = assess(base, replace(criteria, outages=(outage,))).ranked()
+    return _state_view(flow, found.violations)
 
 
 def what_if_view(result: PowerFlowResult, question: Question, criteria: Criteria) -> View:
@@ -100,7 +94,7 @@ def what_if_view(result: PowerFlowResult, question: Question, criteria: Criteria
     flow = solve_with_controls(
         network, grid.point, q_limits=criteria.q_limits, controls=criteria.controls
     )
-    view = _state_view(flow, Limits.normal(network))
+    view = _state_view(flow, flow.violations(criteria))
     if question.outages:
         found = assess(flow, criteria)
         view |= {
@@ -127,13 +121,10 @@ def _flow(network: Network, result: PowerFlowResult) -> PowerFlow:
     return PowerFlow.at(network, point_of(network, result))
 
 
-def _state_view(flow: PowerFlow, limits: Limits) -> View:
+def _state_view(flow: PowerFlow, violations: list[Violation]) -> View:
     base, count = flow.network.base_mva, len(flow.network.branches)
     mva = np.where(flow.topology.in_service, flow.monitored[:count] * base, -1)
-    load_mw, violations = (
-        flow.load.real * flow.topology.energised * base,
-        limits.violations(flow.monitored),
-    )
+    load_mw = flow.load.real * flow.topology.energised * base
     return {
         "converged": True,
         "demand_mw": float(load_mw.sum()),

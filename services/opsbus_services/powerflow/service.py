@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 from functools import lru_cache
 from typing import Any
 
@@ -20,6 +21,7 @@ from opsbus.errors import NoSolutionError
 from opsbus.grid.limits import Limits, drifting_elements
 from opsbus.grid.live import LiveGrid
 from opsbus.grid.network import OperatingPoint
+from opsbus.grid.outages import Criteria
 from opsbus.grid.topology import find_topology
 from opsbus.runtime.intake import Intake
 from opsbus.runtime.service import Context
@@ -54,7 +56,8 @@ class PowerFlowService(Solver[Output]):
 
     async def start(self) -> None:
         await super().start()
-        self.switching = await self.storage.get_switching(self.network.id)
+        for model in self.network.known_ids:
+            self.switching = self.switching or await self.storage.get_switching(model)
         point = switched(self.network, self.switching)
         last = await self.storage.latest(PowerFlowResult)
         if last and last.converged and last.model == self.network.id and self.is_fresh(last):
@@ -103,9 +106,8 @@ class PowerFlowService(Solver[Output]):
         """What cannot be right gets no values, so that no other service passes a verdict on it."""
         if reason := self.wrong_state or wrong_injections(grid.topology, grid.point):
             return PowerFlowResult(converged=False, reason=reason, implausible=True), None
-        return await self.in_pool(
-            solve, self.network.id, grid.point, self.criteria.q_limits, controls, self.settings.near
-        )
+        rules = replace(self.criteria, outages=(), controls=controls)  # a long list is not sent
+        return await self.in_pool(solve, self.network.id, grid.point, rules, self.settings.near)
 
 
 @lru_cache(maxsize=1)
@@ -113,18 +115,20 @@ def _tracker(model: str, q_limits: bool) -> Tracker:
     return Tracker(held(model), q_limits=q_limits)
 
 
-def solve(
-    model: str, point: OperatingPoint, q_limits: bool, controls: bool, near: float
-) -> Solution:
+def solve(model: str, point: OperatingPoint, rules: Criteria, near: float) -> Solution:
+    q_limits = rules.q_limits
     failures: list[NoSolutionError] = []
 
     def solved() -> PowerFlow:
         fixed = _tracker(model, q_limits).solve(point)
-        return Regulation(fixed.network).settle(fixed, q_limits=q_limits) if controls else fixed
+        if not rules.controls:
+            return fixed
+        return Regulation(fixed.network).settle(fixed, q_limits=q_limits)
 
     flow, outcome = timed(solved, failures.append)
     if not flow:
         return PowerFlowResult(**outcome, short_buses=short_buses(failures[0])), None
     drifting = drifting_elements(flow.topology)
     close = Limits.normal(flow.network).near(drifting, flow.monitored[drifting], near)
-    return PowerFlowResult(**outcome, **power_flow_columns(flow), near_limits=close), flow.point
+    columns = power_flow_columns(flow, rules)
+    return PowerFlowResult(**outcome, **columns, near_limits=close), flow.point

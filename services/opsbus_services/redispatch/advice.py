@@ -8,8 +8,7 @@ from dataclasses import dataclass
 import msgspec
 import numpy as np
 
-from opsbus.analysis.contingency.aftermath import find_aftermath
-from opsbus.analysis.contingency.alone import solve_alone
+from opsbus.analysis.contingency.alone import solve_outage
 from opsbus.analysis.contingency.assessment import Assessment
 from opsbus.analysis.contingency.study import assess
 from opsbus.analysis.powerflow.solve import PowerFlow, solve_power_flow
@@ -57,7 +56,7 @@ class Leftover:
         faults = frozenset(
             one.id for one in (stability.outcomes if stability else ()) if not one.stable
         )
-        counts = len(base.violations()), len(assessment.diverged), assessment.insecure
+        counts = len(assessment.intact_violations), len(assessment.diverged), assessment.insecure
         return cls(*counts, worst, faults)
 
     def is_no_worse_than(self, first: "Leftover") -> bool:
@@ -136,16 +135,14 @@ def verify_again(
 
 def _effects(before: Assessment, after: PowerFlow, criteria: Criteria) -> Iterator[Effect]:
     network, outages = after.network, {outage.id: outage for outage in before.outages}
-    now = [(None, violation) for violation in before.base.violations()]
+    now = [(None, violation) for violation in before.intact_violations]
     later = [(threat.contingency, threat.violation) for threat in before.threats(MOST_REASONS)]
     in_mva_or_pu = [pair for pair in (*now, *later) if pair[1].kind in NETWORK_LIMITS]
     for lost, violation in in_mva_or_pu[:MOST_REASONS]:
         value, flow = math.nan, after
         with suppress(NoSolutionError):
             if lost:
-                flow = solve_alone(
-                    after, find_aftermath(after, outages[lost]), q_limits=criteria.q_limits
-                )
+                flow = solve_outage(after, outages[lost], criteria)
             value = float(flow.monitored[element_number(network, violation.element)])
         value *= network.base_mva if violation.kind == "overload" else 1
         yield Effect(
@@ -158,7 +155,7 @@ def _effects(before: Assessment, after: PowerFlow, criteria: Criteria) -> Iterat
 
 
 def _reasons(before: Assessment, stability: Stability | None) -> list[str]:
-    describe, now = before.base.network.describe, before.base.violations()
+    describe, now = before.base.network.describe, before.intact_violations
     reasons = [violation.in_words(describe) for violation in now]
     reasons += [
         f"the grid has no solution if {describe(before.outages[k].id)} is lost"

@@ -9,9 +9,11 @@ from opsbus.analysis.powerflow.solve import PowerFlow
 from opsbus.analysis.redispatch.search import Effort
 from opsbus.analysis.redispatch.solve import solve_redispatch
 from opsbus.errors import InputError, NoSolutionError
+from opsbus.grid.findings import Violation
 from opsbus.grid.outages import Criteria, Outage
 from opsbus.grid.points import PointTable
 from opsbus.numerics.compiling import solver_clock
+from opsbus.runtime.kinds import NETWORK_LIMITS
 
 MOST_CANDIDATES, MOST_SEARCH_S = 12, 5.0
 
@@ -26,14 +28,14 @@ class Incident:
 def find_incident(base: PowerFlow, criteria: Criteria, effort: Effort) -> Incident:
     """The trip that loads a branch most, preferring one after which the grid can be made secure."""
     network, deadline = base.network, solver_clock() + MOST_SEARCH_S
-    broken = {violation.element for violation in base.violations()}
+    broken = _elements(base.violations())
     # The grid runs on after the trip, so its normal ratings apply.
     normal = replace(
         network.branches, rate_b=0 * network.branches.rate_b, rate_c=0 * network.branches.rate_c
     )
     strict = PowerFlow.at(replace(network, branches=normal), base.point)
     trips = assess(strict, Criteria("meshed", criteria.q_limits)).ranked()
-    candidates = [trip for trip in trips if {v.element for v in trip.violations} - broken]
+    candidates = [trip for trip in trips if _elements(trip.violations) - broken]
     curable = None
     for trip in candidates[:MOST_CANDIDATES]:
         point = Outage.of(network, [trip.id]).switched(base.point)
@@ -41,10 +43,8 @@ def find_incident(base: PowerFlow, criteria: Criteria, effort: Effort) -> Incide
             plan = solve_redispatch(network, point, criteria, "moves", effort)
         except NoSolutionError:
             continue
-        caused = {violation.element for violation in plan.before.base.violations()} - broken
-        if caused and not caused & {
-            violation.element for violation in plan.after.base.violations()
-        }:
+        caused = _elements(plan.before.intact_violations) - broken
+        if caused and not caused & _elements(plan.after.intact_violations):
             curable = (
                 Incident(trip.id, caused, plan.after.secure)
                 if plan.after.secure or not curable
@@ -60,6 +60,10 @@ def find_incident(base: PowerFlow, criteria: Criteria, effort: Effort) -> Incide
             "whose trip breaks a limit that a redispatch can restore"
         )
     return curable
+
+
+def _elements(violations: list[Violation]) -> set[str]:
+    return {violation.element for violation in violations if violation.kind in NETWORK_LIMITS}
 
 
 def find_meter(base: PowerFlow, table: PointTable) -> str:
