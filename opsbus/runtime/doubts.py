@@ -12,7 +12,7 @@ def misses_its_state(flow: PowerFlowResult) -> bool:
 
 
 def is_mostly_filled_in(flow: PowerFlowResult) -> bool:
-    return bool(flow.unobservable) and 2 * len(flow.unobservable) > np.count_nonzero(flow.vm_pu)
+    return bool(2 * len(flow.unobservable) > np.count_nonzero(flow.vm_pu))
 
 
 def caveats_of(

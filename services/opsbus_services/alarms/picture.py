@@ -158,8 +158,8 @@ class Picture:
 
     def status(self, now: float) -> Status:
         present = self.results()
-        silent = self.input_age_s(now) > self.settings.stale_s or self.trouble("powerflow", now)
-        silent = silent or self._has_missed_a_message()
+        is_old = self.input_age_s(now) > self.settings.stale_s
+        silent = is_old or self.trouble("powerflow", now) or self._has_missed_a_message()
         unsolved = silent or self._estimate_has_failed() or not (self.flow and self.flow.converged)
         stale_results = [
             topic

@@ -277,6 +277,7 @@ class RedispatchService(Solver[Result]):
             if not verified:
                 return await self._refuse_outdated(name, flow)
             self.verified_at = flow
+            advice = self._with(verified, flow)
             if self.flow is flow:
                 break
         async with self.changing:
@@ -285,7 +286,8 @@ class RedispatchService(Solver[Result]):
                 return Reply(ok=False, reason=reason or "")
             answer = {"status": "accepted", "user": user, "accepted_at": time.time()}
             expires = self.standing.message.expires
-            await self._stand(self._with(verified, flow, expires=expires, **answer))
+            message = msgspec.structs.replace(advice.message, expires=expires, **answer)
+            await self._stand(replace(advice, message=message))
         if not self.leads:
             raise DeposedError
         return Reply(ok=True)
