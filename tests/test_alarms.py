@@ -16,6 +16,12 @@ LOOP = "run", "powerflow", "contingency", "alarms", "--outages", "branches", "--
 OVERLOAD = "overload.branch.1"
 
 
+@pytest.fixture(autouse=True)
+def radial_feeders(monkeypatch):
+    """These grids lose all their load with one line, which would be an alarm of its own."""
+    monkeypatch.setenv("OPSBUS_MAX_LOST_LOAD_PCT", "100")
+
+
 def feeder(folder):
     """A load of P MW loads line 1 to P %, give or take 0.01; line 2 carries nothing."""
     buses = [bus(1, SLACK), bus(2, LOAD, 80), bus(3)]

@@ -83,7 +83,7 @@ def test_the_promised_fields(study, values, tables):
         (["pf", "wscc9"], r"5 +0\.9956 +-3\.99"),  # Anderson and Fouad's published solution
         (["pf", "brazil107"], "Buses, furthest from 1 pu"),
         (["opf", "wscc9"], r"costs 3,466\.\d\d \$/h"),
-        (["n1", "demo30"], "demo30 is secure: 47 outages"),
+        (["n1", "demo30"], "demo30 is secure.\n47 outages"),
         (["redispatch", "ieee30_market"], r"Still uncovered(.|\n)*branch\.36 \(28 to 27\)"),
     ],
 )

@@ -71,6 +71,7 @@ def test_an_island_left_out_of_a_state_is_dead_until_it_returns(tmp_path):
     path = grids.awkward(tmp_path)
     whole = oracle.power_flow(oracle.load(path))
     split = oracle.power_flow(oracle.after_outage(whole, "branch.10"))
+    split["bus"][5:, 1] = 4  # which leaves them out
     grid = apply_state(live(path), state(split, open_branches=[8, 10]))
     assert grid.topology.energised.tolist() == [True] * 5 + [False] * 2
     grid = apply_state(grid, state(split))  # omitted means unchanged

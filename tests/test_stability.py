@@ -241,8 +241,9 @@ def test_the_operating_state(violated, dead, secure, faults, state):
     picture, now = Picture(opsbus.read_case("wscc9"), Settings(), 100, has_dynamics=True), 101
     fresh = {"converged": True, "received": now}
     vm = [0.0 if dead and number == 5 else 1.0 for number in range(1, 10)]
+    loads = (100 * picture.network.point.load_p).tolist()
     violations = [Violation("voltage", "bus.6", 0.9, 0.95)] * violated
-    picture.take(PowerFlowResult(vm_pu=vm, violations=violations, **fresh), now)
+    picture.take(PowerFlowResult(vm_pu=vm, load_p_mw=loads, violations=violations, **fresh), now)
     picture.take(ContingencyResult(secure=secure, **fresh), now)
     picture.take(Heartbeat(service="stability"), now)
     if faults:
@@ -252,7 +253,7 @@ def test_the_operating_state(violated, dead, secure, faults, state):
 
 async def test_a_live_fault_raises_an_alarm_and_gets_advice(tmp_path):
     files = "--dynamics", MACHINES, "--faults", fault_table(tmp_path, 0.18)
-    async with hosted("up", "wscc9", *files, band_widening_pu=0.2) as client:
+    async with hosted("up", "wscc9", *files, "--outages", "meshed", band_widening_pu=0.2) as client:
         light = await client.solved("generation", "stability", gen=[2], p_mw=[130.0])
         assert (light["stable"], light["checked"]) == (True, 21)
         await client.next("status", operating_state="normal")

@@ -129,7 +129,7 @@ def redispatch(
     """A dispatch that survives the outages and the faults, as far as one can, and is verified."""
     network = network_of(case)
     rules = Criteria((), q_limits, band_widening_pu, False, unlimited_slack, max_lost_load_pct)
-    criteria = _with_outages(network, outages, rules)
+    criteria = _with_outages(network, outages, rules, has_faults=bool(dynamics))
     if not 0 <= margin_pct <= 50:
         raise InputError(f"the margin must be from 0 to 50%, not {margin_pct}")
     if faults and not dynamics:
@@ -174,7 +174,9 @@ def redispatch(
     return report
 
 
-def _with_outages(network: Network, outages: Outages, rules: Criteria) -> Criteria:
+def _with_outages(
+    network: Network, outages: Outages, rules: Criteria, *, has_faults: bool = False
+) -> Criteria:
     if not 0 <= rules.band_widening_pu <= 1:
         raise InputError(
             f"the band's widening must be from 0 to 1 pu, not {rules.band_widening_pu}"
@@ -192,5 +194,6 @@ def _with_outages(network: Network, outages: Outages, rules: Criteria) -> Criter
         )
         if not all(outage.id for outage in wanted):
             raise InputError("an outage must name at least one element")
-    require_outages(find_topology(network, network.point), wanted)
+    if wanted or not has_faults:
+        require_outages(find_topology(network, network.point), wanted)
     return replace(rules, outages=wanted)

@@ -37,7 +37,7 @@ def listen() -> None:
     for number in numbers:
         signal.signal(number, handle)
     threading.Thread(target=_watch, args=(heard, numbers), daemon=True).start()
-    atexit.register(_end_children)  # registered first, it runs last
+    atexit.register(_at_exit)
 
 
 def stop_with(ask: Callable[[], None], status: int) -> None:
@@ -92,6 +92,13 @@ def _end_now(status: int, warning: str = "") -> None:
 def _tidy(stderr: int, warning: str) -> None:
     os.write(stderr, warning.encode())
     atexit._run_exitfuncs()  # they remove the temporary folders and the semaphores
+
+
+def _at_exit() -> None:
+    """multiprocessing's exit function needs its resource tracker, and may not have run yet."""
+    if util := sys.modules.get("multiprocessing.util"):
+        util._exit_function()
+    _end_children()
 
 
 def _end_children(*, spare_tracker: bool = False) -> None:

@@ -62,7 +62,7 @@ class Violation(Struct, frozen=True, gc=False):
     def clause(self, place: str, verb: str = "") -> str:
         subject = f"{place} {verb}".rstrip()
         if self.kind == "reserve":
-            return f"the island of {subject} {self}"
+            return f"the island of {place} {verb or 'is'} {self}"
         if self.kind == "lost_load":
             return f"the part with {subject} cut off, with {self}"
         return f"{subject} at {self}"

@@ -13,6 +13,7 @@ import msgspec
 from aiohttp import web
 from nats.aio.msg import Msg
 
+from opsbus.bus.cancelling import stoppable
 from opsbus.bus.codec import decode_input
 from opsbus.bus.connection import TROUBLE, Bus
 from opsbus.bus.events import Events
@@ -99,7 +100,7 @@ class Service:
             self.is_settled.set()
         async with asyncio.TaskGroup() as tasks:
             for duty in self.duties():
-                tasks.create_task(duty())  # type: ignore[arg-type]
+                tasks.create_task(stoppable(duty))
 
     def _count_message(self, outcome: str) -> None:
         """A message is counted as `failed` while its handler's exception is being handled."""

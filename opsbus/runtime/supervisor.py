@@ -4,7 +4,6 @@ import asyncio
 import logging
 from collections.abc import Sequence
 from contextlib import suppress
-from functools import partial
 
 from opsbus.backoff import Backoff
 from opsbus.bus.cancelling import cancel_until_done, stoppable
@@ -97,9 +96,6 @@ class Supervisor:
 
     async def _work(self, service: Service) -> None:
         await service.start()
-        # `run` has its duties in a TaskGroup, which would cancel each of them only once.
-        duties = [partial(stoppable, duty) for duty in service.duties()]
-        service.duties = lambda: list(duties)  # type: ignore[method-assign]
         async with asyncio.TaskGroup() as tasks:
             tasks.create_task(stoppable(service.run))
             if service.is_exclusive:

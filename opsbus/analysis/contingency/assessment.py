@@ -98,7 +98,8 @@ class Assessment:
     @property
     def secure(self) -> bool:
         is_violated = self.needs_redispatch or self.intact_violations or self.imbalances
-        return bool(self.outages) and not is_violated
+        has_run_out = self.criteria.outages and not self.outages  # as switching can empty a list
+        return not (is_violated or has_run_out)
 
     @property
     def needs_redispatch(self) -> bool:
