@@ -172,6 +172,22 @@ def intact(grid):
     return whole, found | {("reserve", f"bus.{grid.at[slack] + 1}"): together}
 
 
+def balance(part, schedule, low, high, q_range):
+    """The other units take the MW that the slack has no room for."""
+    grid, units, slack = part.grid, part.units, part.slack
+    passed_on, others = 0.0, units[units != slack]
+    for _ in range(40):
+        part.p = shared(grid, schedule, others, passed_on, low, high)
+        passed_on = (part.p - schedule)[others].sum()
+        part.keep_reactive(*q_range)
+        total = part.p[slack] + passed_on
+        wanted = total - np.clip(total, low[slack], high[slack])
+        possible = (shared(grid, schedule, others, wanted, low, high) - schedule)[others].sum()
+        if abs(possible - passed_on) < 1e-4:
+            break
+        passed_on = possible
+
+
 def after(whole, outage):
     """The solved parts, the MW cut off, and how far the grid is past each limit."""
     grid, gen = whole.grid, whole.grid.gen
@@ -208,17 +224,12 @@ def after(whole, outage):
         schedule = shared(grid, whole.p, units, change, low, high)
         part = replace(whole, buses=buses, units=units, slack=slack, y=y, side=side)
         q_range = min(gen[slack, QMIN], whole.q[slack]), max(gen[slack, QMAX], whole.q[slack])
-        passed_on, others = 0.0, units[units != slack]
-        for _ in range(40):
-            part.p = shared(grid, schedule, others, passed_on, low, high)
-            passed_on = (part.p - schedule)[others].sum()
-            part.keep_reactive(*q_range)
-            total = part.p[slack] + passed_on
-            wanted = total - np.clip(total, low[slack], high[slack])
-            possible = (shared(grid, schedule, others, wanted, low, high) - schedule)[others].sum()
-            if abs(possible - passed_on) < 1e-4:
-                break
-            passed_on = possible
+        try:
+            balance(part, schedule, low, high, q_range)
+        except NoSolution:
+            if buses is main[0]:
+                raise
+            continue
         found |= past_limits(part, closed, RATE_C)
         found["reserve", f"bus.{grid.at[slack] + 1}"] = outside(
             part.p[slack], low[slack], high[slack]

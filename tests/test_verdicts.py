@@ -117,6 +117,16 @@ def test_both_parts_of_a_split_grid_are_solved_in_lanes(tmp_path, monkeypatch):
         assert kinds(opsbus.contingencies(twin, ["branch.3"]).contingencies[0]) == [violation]
 
 
+@pytest.mark.parametrize(("most_lost_pct", "secure"), [(20, True), (2, False)])
+def test_a_part_that_collapses_for_want_of_mvar_is_lost(tmp_path, most_lost_pct, secure):
+    """Its unit has 1 Mvar for a load of 4, and its lines have no charging."""
+    twin = changed(tmp_path, "island.m", "3 20 0 30 -30", "3 20 0 1 -30")
+    report = opsbus.contingencies(twin, ["branch.3"], max_lost_load_pct=most_lost_pct)
+    [split] = report.contingencies
+    assert (split.outcome, split.live_islands, report.secure) == ("solved", 0, secure)
+    assert (split.lost_load_mw, split.lost_generation_mw) == pytest.approx((20, 20))
+
+
 def test_a_part_that_cannot_balance_is_lost_even_with_most_buses(tmp_path):
     twin = changed(tmp_path, "island.m", "3 20 0 30 -30 1.02 100 1 40", "3 9 0 30 -30 1.02 100 1 9")
     split = outage_of(opsbus.contingencies(twin, "branches"), "branch.3")

@@ -50,6 +50,25 @@ class Aftermath(NamedTuple):
         y = Admittances(*(part * weight for part in base.admittances))
         return topology, replace(base.point, gen_p=self.gen_p), y
 
+    def keeping(self, base: PowerFlow, kept: list[int]) -> "Aftermath":
+        """With only these of the `parted` alive. The other islands do not notice."""
+        after = self
+        for k in reversed(range(len(self.parted))):
+            if k in kept:
+                continue
+            buses = self.parted[k]
+            units = self.islands[k].units
+            after = after._replace(
+                dead_buses=np.union1d(after.dead_buses, buses),
+                lost_units=np.union1d(after.lost_units, np.flatnonzero(units)),
+                slack=after.slack & ~np.isin(np.arange(len(after.slack)), buses),
+                gen_p=after.gen_p * ~units,
+                islands=after.islands[:k] + after.islands[k + 1 :],
+                parted=after.parted[:k] + after.parted[k + 1 :],
+                lost_load=after.lost_load + float(base.load[buses].real.sum()),
+            )
+        return after
+
     def topology(self, before: Topology) -> Topology:
         branches = before.network.branches
         energised = before.energised.copy()

@@ -23,13 +23,28 @@ MOST_SLIDES = 40
 
 def solve_outage(base: PowerFlow, outage: Outage, criteria: Criteria) -> PowerFlow:
     """The state that a study by these criteria judges. Raises NoSolutionError."""
-    aftermath = find_aftermath(base, outage, unlimited_slack=criteria.unlimited_slack)
+    aftermath = settled_aftermath(base, outage, criteria)
     if not aftermath.slack.any():
         raise NoSolutionError("no unit would be left")
     flow = solve_alone(base, aftermath, q_limits=criteria.q_limits)
     if not criteria.controls:
         return flow
     return Regulation(base.network, settled=base).settle(flow, q_limits=criteria.q_limits)
+
+
+def settled_aftermath(base: PowerFlow, outage: Outage, criteria: Criteria) -> Aftermath:
+    """A part that has the MW to live on may still collapse for want of Mvar. Then it is lost."""
+    aftermath = find_aftermath(base, outage, unlimited_slack=criteria.unlimited_slack)
+
+    def has_solution(kept: list[int]) -> bool:
+        with suppress(NoSolutionError):
+            solve_alone(base, aftermath.keeping(base, kept), q_limits=criteria.q_limits)
+            return True
+        return False
+
+    if not (aftermath.parted and has_solution([])):
+        return aftermath
+    return aftermath.keeping(base, [k for k in range(len(aftermath.parted)) if has_solution([k])])
 
 
 def solve_alone(

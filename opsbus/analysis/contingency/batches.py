@@ -13,7 +13,7 @@ import numpy as np
 from msgspec.structs import astuple
 
 from opsbus.analysis.contingency.aftermath import Aftermath, find_aftermath
-from opsbus.analysis.contingency.alone import solve_alone
+from opsbus.analysis.contingency.alone import settled_aftermath, solve_alone
 from opsbus.analysis.contingency.imbalances import (
     Imbalance,
     LoadLimit,
@@ -63,7 +63,7 @@ class BatchSolver:
         self.lanes, size = OutageLanes(base, criteria), len(limits.high)
         self.newton, self.checks = self.lanes.newton, _checks(self.lanes, limits)
         self.findings = Findings(np.zeros(size, int), zeros(size, (WIDTH,)), zeros(3, (WIDTH,)))
-        self.unlimited_slack = criteria.unlimited_slack
+        self.criteria = criteria
         self.load_limit = LoadLimit(base, criteria.max_lost_load_pct)
         self._imbalances: list[tuple[int, bool, int, float, float]] = []
 
@@ -72,7 +72,7 @@ class BatchSolver:
     ) -> Outcomes:
         """`steps` is how many each took in an earlier run."""
         aftermaths = [
-            find_aftermath(self.base, outage, unlimited_slack=self.unlimited_slack)
+            find_aftermath(self.base, outage, unlimited_slack=self.criteria.unlimited_slack)
             for outage in outages
         ]
         self._imbalances = []
@@ -98,6 +98,10 @@ class BatchSolver:
         pending = alive[~summaries["solved"][alive]]
         shortages = []
         for k in pending:
+            if aftermaths[k].parted:
+                aftermaths[k] = settled_aftermath(self.base, outages[k], self.criteria)
+                self._imbalances = [one for one in self._imbalances if one[0] != numbers[k]]
+                summaries[k] = self._unsolved([aftermaths[k]], numbers[k : k + 1])[0]
             try:
                 found.append(self._solve_alone(aftermaths[k], summaries[k : k + 1]))
             except NoSolutionError as error:
@@ -107,7 +111,7 @@ class BatchSolver:
                 self._note(numbers[k], reserve_without_solution(aftermaths[k]))
         all_found = np.concatenate([breaches(0, pending[:0], 0), *found])
         imbalances = np.array(self._imbalances, IMBALANCE)
-        if not self.unlimited_slack:
+        if not self.criteria.unlimited_slack:
             summaries["shortfall"] = _shortfalls(imbalances, numbers)
         return Outcomes(summaries, all_found, np.array(shortages, SHORTAGE), imbalances)
 

@@ -12,8 +12,8 @@ from itertools import chain
 
 import numpy as np
 
-from opsbus.analysis.contingency.aftermath import Aftermath, find_aftermath
-from opsbus.analysis.contingency.alone import solve_alone
+from opsbus.analysis.contingency.aftermath import Aftermath
+from opsbus.analysis.contingency.alone import settled_aftermath, solve_alone
 from opsbus.analysis.contingency.imbalances import as_violation, reserve_in
 from opsbus.analysis.opf.balance import power_balance
 from opsbus.analysis.opf.constraints import branch_ratings
@@ -76,7 +76,7 @@ def _job(
 class _Corrector:
     def __init__(self, base: PowerFlow, outage: Outage, how: Correction) -> None:
         self.base, self.outage, self.how, self.q_limits = base, outage, how, how.criteria.q_limits
-        self.aftermath = find_aftermath(base, outage, unlimited_slack=how.criteria.unlimited_slack)
+        self.aftermath = settled_aftermath(base, outage, how.criteria)
         limits, before = how.criteria.limits(base.network), base.monitored
         low, high = np.fmin(limits.low, before), np.fmax(limits.high, before)
         self.limits = replace(limits, low=low, high=high)

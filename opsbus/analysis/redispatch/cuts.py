@@ -4,8 +4,8 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from opsbus.analysis.contingency.aftermath import Aftermath, find_aftermath
-from opsbus.analysis.contingency.alone import solve_alone
+from opsbus.analysis.contingency.aftermath import Aftermath
+from opsbus.analysis.contingency.alone import settled_aftermath, solve_alone
 from opsbus.analysis.powerflow.solve import PowerFlow
 from opsbus.analysis.redispatch.sensitivities import Adjoint, Cut
 from opsbus.analysis.redispatch.trial import CLOSE_ENOUGH, INTACT, Trial
@@ -40,7 +40,7 @@ def make_cuts(
     targets, limits, base = trial.targets, trial.targets.after_outage, trial.flow
     outage_of, element_of = targets.split(keys)
     for outage in np.union1d(np.setdiff1d(outage_of, trial.diverged), rescue):
-        aftermath = find_aftermath(base, outages[outage], unlimited_slack=criteria.unlimited_slack)
+        aftermath = settled_aftermath(base, outages[outage], criteria)
         partly = outage in rescue
         after = _solved(base, aftermath, PART_OUTAGES if partly else (1,), criteria.q_limits)
         if not after:
