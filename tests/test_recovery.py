@@ -8,6 +8,7 @@ import resource
 import signal
 import time
 from concurrent.futures.process import BrokenProcessPool
+from contextlib import suppress
 
 import msgpack
 import nats
@@ -78,7 +79,8 @@ async def test_alarms_and_advice_outlast_the_server_and_a_kill_of_everything(tmp
         listed, history = await grid.api("alarms"), (await grid.api("history"))["events"]
         family = [psutil.Process(grid.host.process.pid), *grid.host.family()]
         for process in family:
-            process.kill()
+            with suppress(psutil.NoSuchProcess):  # a child ends by itself once its parent has gone
+                process.kill()
         await eventually(lambda: all(map(is_gone, family)))
 
     async with hosted("up", "demo30", "--data", tmp_path, stale_s=600) as grid:
