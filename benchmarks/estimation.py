@@ -24,7 +24,7 @@ from opsbus.formats.matpower_writer import matpower_tables
 from opsbus.grid.injections import has_load
 from opsbus.grid.points import Accuracy, Points
 
-ACCURACY, TOLERANCE = Accuracy(), 1e-6
+ACCURACY, TOLERANCE = Accuracy(sigma_mw=1.0), 1e-6
 KINDS = ("bus.vm", "bus.p", "bus.q", "branch.p_from", "branch.q_from")
 KV = 100.0  # the peers work in volts; one level for all buses leaves the per-unit problem as it is
 

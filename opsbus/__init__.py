@@ -10,11 +10,12 @@ if TYPE_CHECKING:
     from opsbus.api.cases import modified, with_solution, write_case
     from opsbus.api.checking import check
     from opsbus.api.dynamics import stability
+    from opsbus.api.estimating import estimate
     from opsbus.api.flow import power_flow
     from opsbus.api.optimum import opf
     from opsbus.api.output import write_report
     from opsbus.api.pricing import prices
-    from opsbus.api.studies import contingencies, estimate, redispatch
+    from opsbus.api.studies import contingencies, redispatch
     from opsbus.api.tap_schedule import taps
     from opsbus.errors import InputError, NoSolutionError
     from opsbus.formats.cases import read_case
@@ -45,6 +46,7 @@ _HOMES = {
         ("Network", "modified", "read_case", "with_solution", "write_case"), "api.cases"
     ),
     "check": "api.checking",
+    "estimate": "api.estimating",
     "opf": "api.optimum",
     "power_flow": "api.flow",
     "prices": "api.pricing",

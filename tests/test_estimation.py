@@ -7,9 +7,10 @@ import grids
 import opsbus
 import oracle
 from grids import SLACK, bus, gen, line
+from opsbus.analysis.estimation.attempts import threshold
 from opsbus.analysis.estimation.equations import equations_of
 from opsbus.analysis.estimation.fitting import Fitter
-from opsbus.analysis.estimation.solve import estimate, threshold
+from opsbus.analysis.estimation.solve import estimate
 from opsbus.grid.points import Accuracy, Points
 from opsbus.grid.topology import find_topology
 from test_powerflow import CASES
@@ -28,7 +29,7 @@ class Meters:
             oracle.phasors(self.solved),
             oracle.readings(self.solved, **kinds),
         )
-        self.sigma = self.points.usual_sigma(Accuracy())
+        self.sigma = self.points.usual_sigma(Accuracy(sigma_mw=1))
 
     def values(self, readings=None, seed=None):
         values = np.full(len(self.points), np.nan)

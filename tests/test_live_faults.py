@@ -124,7 +124,7 @@ async def test_an_alarm_is_not_cleared_by_a_guess(grid):
     await grid.send("telemetry", **frame(readings))
     await grid.next("alarm", id="overload.branch.38", severity="critical")
     sent = await grid.send("state", **state_of(true_case()), unobservable=[30])
-    assert (await settled_status(grid, sent))["operating_state"] == "unknown"
+    assert (await settled_status(grid, sent))["operating_state"] == "emergency"
     assert not grid.all("alarm", id="overload.branch.38", state="cleared")
     await grid.send("telemetry", **frame(NORMAL))
     await grid.next("alarm", id="overload.branch.38", state="cleared")

@@ -38,9 +38,9 @@ def test_meters_show_the_true_state_plus_seeded_noise(table):
     truth = oracle.readings(oracle.power_flow(oracle.load(grids.DEMO), q_limits=True))
     exact, noisy = shown(Meters(table, noise=0), flow), shown(Meters(table, seed=3), flow)
     assert {name: exact[name] for name in truth} == pytest.approx(truth, abs=1e-5)
-    assert np.std(
-        [noisy[name] - value for name, value in truth.items() if "vm" not in name]
-    ) == pytest.approx(1, abs=0.15)
+    sigma = dict(zip(table.tags, table.sigma, strict=True))
+    errors = [(noisy[name] - value) / sigma[name] for name, value in truth.items()]
+    assert np.std(errors) == pytest.approx(1, abs=0.15)
     assert noisy == shown(Meters(table, seed=3), flow) != shown(Meters(table, seed=4), flow)
     assert noisy["branch.1.closed"] == 1
 

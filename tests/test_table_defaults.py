@@ -29,7 +29,7 @@ SCAN = {
 
 
 def measurements(path):
-    values, sigma, _ = read_measurements(path, USUAL, Accuracy())
+    values, sigma, *_ = read_measurements(path, USUAL, Accuracy())
     read = np.flatnonzero(np.isfinite(values))
     return [(USUAL.points.names[k], values[k], sigma[k]) for k in read]
 

@@ -44,8 +44,8 @@ def summary(table):
 )
 def test_a_point_table_as_people_save_it(tmp_path, content):
     (tmp_path / "points.csv").write_bytes(content)
-    # Branch 7 runs from 4 to 6, so a flow from bus 6 is at its to end.
-    expected = ["NORTH kV", "L46"], ["bus.1.vm", "branch.7.p_to"], [0.0075, -1], [0.002, 1]
+    # Branch 7 runs from 4 to 6, so a flow from bus 6 is at its to end. Its rating is 42 MVA.
+    expected = ["NORTH kV", "L46"], ["bus.1.vm", "branch.7.p_to"], [0.0075, -1], [0.002, 0.42]
     assert summary(point_table(tmp_path / "points.csv")) == expected
 
 
@@ -54,7 +54,6 @@ def test_a_point_table_as_people_save_it(tmp_path, content):
     [
         ("X,bus.31.vm,1,1,1", "no point 'bus.31.vm'"),
         ("L46,bus.2.vm,1,1,1", "the tag L46 is on line 3 too"),
-        ("X,bus.1.vm,1,1,1", "the point bus.1.vm is on line 2 too"),
         ("X,bus.2.vm,1,2,1", "sign must be"),
         ("X,bus.2.vm,1,1,0", "sigma must be"),
         ("X,bus.2.vm,one,1,1", "scale 'one' is not a number"),

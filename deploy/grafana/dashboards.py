@@ -5,7 +5,14 @@ from pathlib import Path
 from string import ascii_uppercase
 from typing import Any
 
-from grafana_foundation_sdk.builders import common, dashboard, prometheus, stat, timeseries
+from grafana_foundation_sdk.builders import (
+    bargauge,
+    common,
+    dashboard,
+    prometheus,
+    stat,
+    timeseries,
+)
 from grafana_foundation_sdk.cog.encoder import JSONEncoder
 from grafana_foundation_sdk.models import common as kinds
 from grafana_foundation_sdk.models import dashboard as models
@@ -138,6 +145,32 @@ def grid_panels() -> list[Any]:
         chart("Losses", "suffix: MW", {"losses": quantity("losses_mw")}),
         chart("Voltage", "suffix: pu", voltages),
         chart("Operating state", "none", {"{{state}}": states}, 24).fill_opacity(60).min(0).max(1),
+        *alarm_system_panels(),
+    ]
+
+
+def alarm_system_panels() -> list[Any]:
+    """The measures of ISA-18.2, by which more than ten alarms in ten minutes are a flood."""
+    rate = f"max({series('alarms_in_ten_minutes')})"
+    floods = f"round(sum(increase({series('alarm_floods_total')}[{LONG}])))"
+    standing = f"sum(max by (severity) ({series('alarms')}))"
+    frequent = f"sort_desc(max by (alarm) ({series('alarms_most_frequent')}))"
+    target = prometheus.Dataquery().ref_id("A").expr(frequent).instant().legend_format("{{alarm}}")
+    top_ten = bargauge.Panel().title("The ten most frequent alarms of the last day")
+    top_ten.datasource(SOURCE).span(12).height(8).with_target(target)
+    top_ten.orientation(kinds.VizOrientation.HORIZONTAL)
+    return [
+        figure("Alarms in ten minutes", "none", rate, 11),
+        figure("Alarm floods", "none", floods, 1),
+        figure("Standing alarms", "none", standing),
+        figure("Standing for over a day", "none", f"max({series('alarms_standing_a_day')})", 5),
+        chart(
+            "Alarm rate",
+            "none",
+            {"in ten minutes": rate, "in flood": f"max({series('alarm_flood')})"},
+            12,
+        ),
+        top_ten,
     ]
 
 

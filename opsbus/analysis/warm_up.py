@@ -26,7 +26,9 @@ def warm_up(network: Network) -> None:
     adjoint = Adjoint(flow, q_limits=True)
     adjoint.slopes(adjoint.injection(0).terms)
     points = Points(network)
-    estimate(network, flow.point, true_readings(points, flow), points.usual_sigma(Accuracy()))
+    readings = true_readings(points, flow)
+    readings[points.span["branch.p_from"].start] += network.base_mva  # a bad meter has its kernels
+    estimate(network, flow.point, readings, points.usual_sigma(Accuracy()))
     assess(flow, Criteria())
 
 

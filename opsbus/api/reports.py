@@ -22,6 +22,7 @@ from opsbus.grid.findings import (
     Uncovered,
     UnitSetpoint,
     Violation,
+    WrongSetting,
 )
 from opsbus.grid.outages import DEFAULT_CRITERIA, Criteria
 from opsbus.grid.regulators import Regulators
@@ -51,6 +52,10 @@ class SplitBusRow(PricedBusRow):
     price_congestion: float
 
 
+class EstimatedBusRow(BusRow):
+    vm_sigma_pu: float
+
+
 class GeneratorRow(Struct):
     id: int
     bus: int
@@ -73,6 +78,10 @@ class BranchRow(Struct):
     in_service: bool
     circuit: str
     name: str
+
+
+class EstimatedBranchRow(BranchRow):
+    sigma_mva: float  # of the complex power at its from end
 
 
 class DeviceRow(Struct):
@@ -143,12 +152,18 @@ class PricesReport(GridReport[SplitBusRow], kw_only=True):
     variants: list[Variant] = []
 
 
-class EstimateReport(GridReport[BusRow], kw_only=True):
+class EstimateReport(GridReport[EstimatedBusRow], kw_only=True):
+    branches: list[EstimatedBranchRow]  # type: ignore[assignment]
     iterations: int
     measurements: int
     bad_points: list[str]
     removed: list[BadPoint]  # the same points, with their values
     unobservable: list[int]
+    suspect_buses: list[int] = []  # around a misfit whose cause could not be told
+    wrong_taps: list[WrongSetting] = []
+    wrong_shunts: list[WrongSetting] = []
+    critical_points: list[str] = []  # no other measurement can reveal their errors
+    noise_ratio: float = 1.0  # above 1 if the meters are clearly noisier than their sigmas
     wrong_status: list[int]
 
 

@@ -6,17 +6,14 @@ from dataclasses import replace
 from pathlib import Path
 
 from opsbus.analysis.contingency.study import assess
-from opsbus.analysis.estimation import solve as estimation
 from opsbus.analysis.opf.corrective import Correction, corrective_plans
 from opsbus.analysis.powerflow.controls import solve_with_controls
-from opsbus.analysis.powerflow.solve import PowerFlow
 from opsbus.analysis.redispatch.search import Effort
 from opsbus.analysis.redispatch.solve import Objective
 from opsbus.analysis.redispatch.stabilising import recommend
 from opsbus.api.cases import Case, network_of
 from opsbus.api.reports import (
     ContingencyReport,
-    EstimateReport,
     RedispatchReport,
     grid_fields,
     notices,
@@ -24,41 +21,15 @@ from opsbus.api.reports import (
 from opsbus.api.workers import executor_for
 from opsbus.errors import InputError
 from opsbus.formats.cases import read_outage_list
-from opsbus.formats.point_table import load_point_table, read_measurements
 from opsbus.grid.dynamics import CLEARING_S, HORIZON_S
 from opsbus.grid.network import Network
 from opsbus.grid.outages import MAX_LOST_LOAD_PCT, Criteria, Outage, require_outages
-from opsbus.grid.points import Accuracy
 from opsbus.grid.topology import find_topology
 from opsbus.numerics.compiling import solver_clock
 from opsbus.runtime.dynamic_criteria import load_dynamic_criteria
 
 # A standard list's name, a file, or the outages: each an element's name, or several lost together.
 Outages = str | Path | Iterable[str | Iterable[str]]
-
-
-def estimate(
-    case: Case, measurements: str | Path, *, points: str | Path | None = None
-) -> EstimateReport:
-    """The state that fits a table of measurements, without those that the others contradict."""
-    network = network_of(case)
-    table = load_point_table(points, network, Accuracy())
-    values, sigma, dropped = read_measurements(Path(measurements), table, Accuracy())
-    started = solver_clock()
-    found = estimation.estimate(network, network.point, values, sigma)
-    solve_s = solver_clock() - started
-    report = EstimateReport(
-        solve_s=solve_s,
-        iterations=found.iterations,
-        measurements=found.measurements,
-        bad_points=[bad.point for bad in found.bad],
-        removed=found.bad,
-        unobservable=network.buses.id[found.unobservable].tolist(),
-        wrong_status=[branch + 1 for branch in found.wrong_status],
-        **grid_fields(PowerFlow.at(network, found.point)),
-    )
-    report.notices += dropped
-    return report
 
 
 def contingencies(

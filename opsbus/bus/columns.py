@@ -7,7 +7,7 @@ import numpy as np
 
 from opsbus.analysis.opf.solve import OptimalFlow
 from opsbus.analysis.powerflow.solve import PowerFlow
-from opsbus.arrays import Bools, replaced
+from opsbus.arrays import Bools, Floats, Ints, replaced
 from opsbus.bus.outputs import MOST_LISTED, PowerFlowResult, Switching
 from opsbus.grid.columns import digest
 from opsbus.grid.loads import drawn_load, with_drawn_load
@@ -31,11 +31,13 @@ def grid_columns(flow: PowerFlow, criteria: Criteria) -> dict[str, Any]:
 def power_flow_columns(flow: PowerFlow, criteria: Criteria = DEFAULT_CRITERIA) -> dict[str, Any]:
     """The fields of a PowerFlowResult."""
     retapped = flow.point.tap_ratio != flow.network.point.tap_ratio
+    moved = flow.network.shunts(flow.point) != flow.network.shunts(flow.network.point)
     changes = [change * flow.network.base_mva for change in flow.point.shunt_change]
     return {
         **grid_columns(flow, criteria),
         **_loads_and_switching(flow.network, flow.point, retapped),
         "shunt_change_mvar": changes,
+        **_shunts(flow.network, flow.point, moved),
     }
 
 
@@ -53,10 +55,24 @@ def optimum_columns(optimum: OptimalFlow, present: OperatingPoint) -> dict[str, 
     }
 
 
+def _shunts(network: Network, point: OperatingPoint, buses: Bools) -> dict[str, Any]:
+    mvar = network.shunts(point).imag * network.base_mva
+    return {"shunt_bus": network.buses.id[buses].tolist(), "shunt_mvar": mvar[buses].tolist()}
+
+
+def with_listed_shunts(
+    network: Network, point: OperatingPoint, buses: Ints, mvar: Floats
+) -> OperatingPoint:
+    """The shunts that are not listed are as in the model."""
+    susceptance = replaced(network.shunts(network.point).imag, buses, mvar / network.base_mva)
+    return network.with_shunts(point, susceptance)
+
+
 def state_columns(network: Network, point: OperatingPoint) -> dict[str, Any]:
     """The fields of a State. It gives every tap, since one that is left out stays as it was."""
     taps = network.branches.is_transformer | (point.tap_ratio != 1)
-    return _voltages_and_outputs(network, point) | _loads_and_switching(network, point, taps)
+    columns = _voltages_and_outputs(network, point) | _loads_and_switching(network, point, taps)
+    return columns | _shunts(network, point, network.shunts(point) != network.shunts(network.point))
 
 
 def _voltages_and_outputs(network: Network, point: OperatingPoint) -> dict[str, Any]:
@@ -99,6 +115,9 @@ def point_of(network: Network, result: PowerFlowResult) -> OperatingPoint:
         gen_vm=np.array(result.gen_vm_pu),
         shunt_change=tuple(change / base for change in result.shunt_change_mvar),
     )
+    if result.shunt_bus:
+        buses = network.buses.positions(np.array(result.shunt_bus))
+        point = with_listed_shunts(network, point, buses, np.array(result.shunt_mvar))
     loads = np.array(result.load_p_mw) / base, np.array(result.load_q_mvar) / base
     return with_drawn_load(network, point, *loads)
 

@@ -47,9 +47,20 @@ class AlarmList(msgspec.Struct):
         return self
 
     def ranked(self, *, only_active: bool) -> list[Alarm]:
-        """Critical ones first."""
+        """Critical ones first. The active ones of a group stay together, behind its cause."""
         alarms = [a for a in self.alarms.values() if a.state == "active" or not only_active]
-        return sorted(alarms, key=lambda a: (a.state != "active", a.severity != "critical", a.id))
+        alarms.sort(key=lambda a: (a.state != "active", a.severity != "critical", a.id))
+        return in_groups(alarms)
+
+
+def in_groups(alarms: list[Alarm]) -> list[Alarm]:
+    """Each group moves up to where its first member is, with its cause first."""
+    groups: dict[str, list[Alarm]] = {}
+    for alarm in alarms:
+        name = alarm.group if alarm.group and alarm.state == "active" else alarm.id
+        groups.setdefault(name, []).append(alarm)
+    ordered = (sorted(group, key=lambda a: not a.leads_group) for group in groups.values())
+    return [alarm for group in ordered for alarm in group]
 
 
 class Page(msgspec.Struct):

@@ -7,6 +7,7 @@ from msgspec import Meta, Struct
 ESTIMATOR = "opsbus estimator"  # begins the `source` of the states that our estimator makes
 
 Id = Annotated[int, Meta(ge=0, le=2**53)]
+Sigma = Annotated[float, Meta(ge=0, le=1e9)]
 Name = Annotated[str, Meta(max_length=200)]
 
 
@@ -32,6 +33,16 @@ class Generation(Input, kw_only=True):
     vm_pu: list[float] | None = None
 
 
+class Noise(Struct, frozen=True):
+    """The sigmas of a state from one scan, for every bus, branch and unit in the model's order."""
+
+    vm_pu: list[Sigma]
+    branch_mva: list[Sigma]
+    gen_mw: list[Sigma]
+    share: Annotated[float, Meta(gt=0, le=1, description="Of those, left by averaging")] = 1.0
+    jumped_at: Annotated[float, Meta(description="The time of the grid's last real step")] = 0.0
+
+
 class State(Input, kw_only=True):
     """An estimate of every energised bus. It replaces the operating point."""
 
@@ -50,6 +61,10 @@ class State(Input, kw_only=True):
     unobservable: Annotated[list[Id] | None, Meta(description="Buses filled in, not measured")] = (
         None
     )
+    suspect_buses: Annotated[list[Id] | None, Meta(description="Whose values are in doubt")] = None
+    shunt_bus: list[Id] | None = None
+    shunt_mvar: Annotated[list[float] | None, Meta(description="The whole shunt, at 1 pu")] = None
+    noise: Noise | None = None
 
 
 class Telemetry(Input, kw_only=True):

@@ -4,6 +4,7 @@ from typing import Annotated, Literal
 
 from msgspec import Meta, Struct
 
+from opsbus.bus.inputs import Noise
 from opsbus.grid.findings import (
     BadPoint,
     Cap,
@@ -19,6 +20,7 @@ from opsbus.grid.findings import (
     Uncovered,
     UnitSetpoint,
     Violation,
+    WrongSetting,
 )
 
 MOST_LISTED = 2000  # of any list of findings, worst first, so that a message fits in 1 MiB
@@ -31,6 +33,14 @@ NearLimits = Annotated[
 ]
 Caveats = Annotated[
     list[str], Meta(description="What was not checked, or was assumed, that could change it")
+]
+
+
+Unconfirmed = Annotated[
+    list[str], Meta(description="By alarm id: what is listed here, but may be only noise")
+]
+Lingering = Annotated[
+    list[str], Meta(description="By alarm id: what was confirmed, and may be gone only by noise")
 ]
 
 
@@ -60,6 +70,16 @@ class Switching(Struct):
     format: int = 1
 
 
+class BusSigma(Struct, gc=False):
+    id: int
+    vm_sigma_pu: float
+
+
+class BranchSigma(Struct, gc=False):
+    id: int
+    sigma_mva: float
+
+
 class EstimateResult(Result, kw_only=True):
     """How an estimate went. If it converged, its values follow as a `state`."""
 
@@ -70,6 +90,14 @@ class EstimateResult(Result, kw_only=True):
     wrong_status: Annotated[list[int], Meta(description="Branches whose flows overruled it")] = []
     dropped: Annotated[int, Meta(description="Unknown or invalid points since the last")] = 0
     dropped_points: Annotated[list[str], Meta(description="A few of their names")] = []
+    suspect_buses: Annotated[list[int], Meta(description="Round a misfit of unknown cause")] = []
+    wrong_taps: list[WrongSetting] = []
+    wrong_shunts: list[WrongSetting] = []
+    critical_points: Annotated[list[str], Meta(description="No other can reveal their errors")] = []
+    noise_ratio: Annotated[float, Meta(description="The meters' noise over their sigmas")] = 1.0
+    misfit_sigmas: Annotated[float, Meta(description="The worst residual, before any cure")] = 0.0
+    buses: list[BusSigma] = []
+    branches: list[BranchSigma] = []
 
 
 class GridResult(Result, kw_only=True):
@@ -103,6 +131,12 @@ class PowerFlowResult(GridResult, kw_only=True):
     shunt_change_mvar: Annotated[
         list[float], Meta(description="By switched shunt, at 1 pu; empty while none has moved")
     ] = []
+    shunt_bus: Annotated[list[int], Meta(description="Those whose shunt is not the model's")] = []
+    shunt_mvar: list[float] = []
+    suspect_buses: Annotated[list[int], Meta(description="As marked in the last state")] = []
+    noise: Annotated[Noise | None, Meta(description="As given in the last state")] = None
+    unconfirmed: Unconfirmed = []
+    lingering: Lingering = []
 
 
 class OpfResult(GridResult, kw_only=True):
@@ -162,8 +196,18 @@ class ContingencyResult(Result, kw_only=True):
     contingencies: list[Contingency] = []
     threats: Annotated[list[Threat], Meta(description="Each element's worst outage")] = []
     diverged: list[str] = []
+    unconfirmed: Unconfirmed = []
+    lingering: Lingering = []
+    within_noise: Annotated[
+        bool | None, Meta(description="With a noisy state: whether nothing insecure is confirmed")
+    ] = None
     near_limits: NearLimits = {}
     caveats: Caveats = []
+
+    @property
+    def is_calm(self) -> bool:
+        """Secure, as far as the meters can tell."""
+        return self.secure if self.within_noise is None else self.within_noise
 
 
 class StabilityResult(Result, kw_only=True):
@@ -195,6 +239,7 @@ class Alarm(Output, kw_only=True):
     shelved_by: Annotated[str | None, Meta(description="Or who took it off the shelf")] = None
     group: Annotated[str | None, Meta(description="The common cause of a flood")] = None
     group_text: str | None = None
+    leads_group: Annotated[bool, Meta(description="It is the cause, or else the worst")] = False
     value: float | None = None
     limit: float | None = None
     text: str

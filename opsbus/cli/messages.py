@@ -85,6 +85,8 @@ class Printer:
                 gist = message.operating_state
                 if gist == "unknown" and not (message.stale and message.source_time):
                     return  # at the start, or for the moment until the outages are run again
+            case ContingencyResult() if message.within_noise is not None:
+                gist = message.within_noise, message.switching
             case ContingencyResult():
                 gist = message.secure, message.switching, min(message.insecure, 20)
             case StabilityResult():
@@ -134,9 +136,11 @@ class Printer:
                 )
             case Alarm():
                 style = "bold red" if message.severity == "critical" else "yellow"
+                leads = message.leads_group and message.event == "raised"
+                cause = f"after {message.group_text}: " * leads
                 return _Words(
                     "ALARM" if message.severity == "critical" else "warning",
-                    message.text + " (acknowledged)" * message.acknowledged,
+                    cause + message.text + " (acknowledged)" * message.acknowledged,
                     style,
                 )
             case Setpoint():
@@ -190,6 +194,8 @@ class Printer:
 
     def _outages(self, result: ContingencyResult) -> _Words:
         outages = f"{counted(result.checked, 'outage')} ({seconds(result.solve_s)})"
+        if result.is_calm and not result.secure:
+            return _Words("contingency", f"no limit is passed by more than the noise in {outages}")
         if not result.insecure:
             text = (
                 f"the grid would survive all {outages}"

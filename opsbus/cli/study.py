@@ -140,6 +140,7 @@ def show_grid(
     *,
     every: bool,
     filled: Collection[int] = (),
+    suspect: Collection[int] = (),
     priced: bool = True,
 ) -> None:
     """Every row of a small grid; of a large one, those that stand out."""
@@ -163,13 +164,16 @@ def show_grid(
             bus.id,
             bus.name,
             number(bus.vm_pu, 4) if bus.energised else "dead",
+            number(getattr(bus, "vm_sigma_pu", None) or None, 4),
             number(bus.va_deg, 2),
             *(number(getattr(bus, price, None) if priced else None, 3) for price in PRICES),
-            "not measured" * (bus.id in filled),
+            "not measured" if bus.id in filled else "suspect" * (bus.id in suspect),
         )
         for bus in buses
     ]
-    table(title, [">bus", "name", ">V pu", ">angle °", *PRICES.values(), ""], rows, left_out)
+    table(
+        title, [">bus", "name", ">V pu", ">sigma", ">angle °", *PRICES.values(), ""], rows, left_out
+    )
 
     title, units, left_out = choose(
         "Generators", report.generators, "largest", lambda unit: unit.p_mw
@@ -203,6 +207,7 @@ def show_grid(
             *map(
                 number, (b.p_from_mw, b.q_from_mvar, b.p_to_mw, b.q_to_mvar, b.loading_pct or None)
             ),
+            number(getattr(b, "sigma_mva", None) or None),
             "" if b.in_service else "open",
         )
         for b in branches
@@ -219,6 +224,7 @@ def show_grid(
             ">MW to",
             ">Mvar to",
             ">loading %",
+            ">sigma MVA",
             "",
         ],
         rows,

@@ -3,10 +3,11 @@
 import math
 import re
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
-from opsbus.arrays import Floats
+from opsbus.arrays import Floats, Ints
 from opsbus.errors import InputError
 from opsbus.formats.tables import Default, Row, bare, read_table
 from opsbus.grid.network import Network
@@ -24,6 +25,9 @@ _UNITS = {
     "va": ("degrees", "deg", "degree"),
     "p": ("mw",),
     "q": ("mvar", "mvars"),
+    "shunt": ("mvar", "mvars"),
+    "kv": ("kv",),
+    "i": ("a", "amp", "amps"),
 }
 
 _SIGMA = Default(
@@ -90,11 +94,7 @@ def load_point_table(path: str | Path | None, network: Network, accuracy: Accura
         tag, slot = row.text("tag") or row.text("point"), _slot(row, points)
         scale = _signed_scale(row)
         addresses = [_address(row, column) for column in ("ioa", "command_ioa")]
-        for key in (
-            ("tag", tag),
-            ("point", points.names[slot]),
-            *(("address", a) for a in addresses if a),
-        ):
+        for key in (("tag", tag), *(("address", a) for a in addresses if a)):
             if key in seen:
                 raise row.error(f"the {key[0]} {key[1]} is on line {seen[key]} too")
             seen[key] = row.line
@@ -123,41 +123,54 @@ def point_table_rows(table: PointTable) -> list[tuple[object, ...]]:
     ]
 
 
-def read_measurements(
-    path: Path, table: PointTable, accuracy: Accuracy
-) -> tuple[Floats, Floats, list[str]]:
-    """Values (NaN where there is none) and sigmas by slot, and the rows that were dropped."""
-    points, row_of = table.points, {tag: k for k, tag in enumerate(table.tags)}
-    values, sigma = np.full(len(points), np.nan), table.sigma_by_slot(accuracy)
-    lines: dict[int, int] = {}
+class Measurements(NamedTuple):
+    """By slot, and then for each further meter on a point, whose slot is in `repeats`."""
+
+    values: Floats  # NaN where there is none
+    sigma: Floats
+    repeats: Ints
+    dropped: list[str]
+
+
+def read_measurements(path: Path, table: PointTable, accuracy: Accuracy) -> Measurements:
+    points = table.points
+    row_of = {tag: k for k, tag in enumerate(table.tags)}
+    sigma = table.sigma_by_place(accuracy)[: len(points)]
+    values = np.full(len(points), np.nan)
+    lines: dict[str, int] = {}
+    further: list[tuple[int, float, float]] = []
     dropped = []
     scan = read_table(path, "point|tag", "value")
+    has_times = any(re.search("time|date", column) for column in scan.columns)
     scan = scan.with_defaults(("point", "value"), *_MEASUREMENT_DEFAULTS)
     for row in scan:
-        k = row_of.get(row.text("point"))
-        slot, scale = (
-            (_slot(row, points), 1.0) if k is None else (int(table.slots[k]), table.scale[k])
-        )
-        if lines.setdefault(slot, row.line) != row.line:
-            raise row.error(f"the point {points.names[slot]} is on line {lines[slot]} too")
+        name = row.text("point")
+        k = row_of.get(name)
+        slot = _slot(row, points) if k is None else int(table.slots[k])
+        scale = 1.0 if k is None else table.scale[k]
+        # A point's name may stand for two meters. A tag, or a row with a time, is another scan.
+        is_one_meter = has_times or (k is not None and name != points.names[slot])
+        if lines.setdefault(name, row.line) != row.line and is_one_meter:
+            raise row.error(f"{name[:60]} is on line {lines[name]} too, and a table is one scan")
         if not _is_good(row):
             dropped.append(str(row.error(f"{points.names[slot]} is marked bad, so it is dropped")))
             continue
         _check_scale(row, points.names[slot], scale)
-        value, sigma[slot] = row.number("value", math.nan) * scale, _sigma(row, sigma[slot])
-        if points.are_possible(np.array([slot]), np.array([value]))[0]:
+        value = row.number("value", math.nan) * scale
+        its_sigma = _sigma(row, sigma[slot] if k is None else table.sigma[k])
+        if not points.are_possible(np.array([slot]), np.array([value]))[0]:
+            why = f"{points.names[slot]} cannot be {row.text('value')!r}, so it is dropped"
+            dropped.append(str(row.error(why)))
+        elif np.isnan(values[slot]):
             values[slot] = value
+            sigma[slot] = its_sigma
         else:
-            dropped.append(
-                str(
-                    row.error(
-                        f"{points.names[slot]} cannot be {row.text('value')!r}, so it is dropped"
-                    )
-                )
-            )
+            further.append((slot, value, its_sigma))
     if np.isnan(values).all():
         raise InputError(f"{scan.place}: the table holds no value that can be used")
-    return values, sigma, dropped
+    repeats, more_values, more_sigma = np.array(further).reshape(-1, 3).T
+    values = np.append(values, more_values)
+    return Measurements(values, np.append(sigma, more_sigma), repeats.astype(int), dropped)
 
 
 def _signed_scale(row: Row) -> float:

@@ -45,11 +45,21 @@ def outage_caveats(topology: Topology, solved: OperatingPoint, criteria: Criteri
     return found
 
 
+def doubtful_buses(count: int, unobservable: list[int], suspect: list[int]) -> Iterator[str]:
+    """For an estimated state."""
+    for buses, what in (
+        (unobservable, "filled in, not measured"),
+        (suspect, "suspect, so no limit there is known to be met"),
+    ):
+        if buses:
+            yield f"{len(buses):,} of {count:,} buses {'is' if len(buses) == 1 else 'are'} {what}"
+
+
 def _of_the_network(topology: Topology, solved: OperatingPoint) -> Iterator[str]:
     network = topology.network
     buses = network.buses
     rating = network.branches.rate_a * network.base_mva
-    unrated = (rating == 0) | _is_placeholder(rating)
+    unrated = (rating == 0) | is_placeholder(rating)
     yield from _counted(unrated, topology.in_service, "branches", "no rating")
     unbanded = (buses.vm_min <= WIDEST_BAND[0]) | (buses.vm_max >= WIDEST_BAND[1])
     yield from _counted(unbanded, topology.energised & ~buses.is_star, "buses", "no voltage band")
@@ -63,11 +73,11 @@ def _of_the_units(topology: Topology, solved: OperatingPoint, criteria: Criteria
     ranges = unit_ranges(topology, solved)
     running = topology.running
     base_mva = topology.network.base_mva
-    unlimited = _is_placeholder(ranges.p_high * base_mva)
+    unlimited = is_placeholder(ranges.p_high * base_mva)
     if not criteria.unlimited_slack:
         yield from _counted(unlimited, running, "running units", "no MW limit")
     if criteria.q_limits:
-        unlimited = _is_placeholder(ranges.q_high * base_mva)
+        unlimited = is_placeholder(ranges.q_high * base_mva)
         yield from _counted(unlimited, topology.regulating, "regulating units", "no Mvar limit")
     outside = abs(solved.gen_p - solved.gen_p.clip(ranges.p_low, ranges.p_high))
     span = np.nan_to_num(ranges.p_high - ranges.p_low, posinf=0)
@@ -75,7 +85,7 @@ def _of_the_units(topology: Topology, solved: OperatingPoint, criteria: Criteria
     yield from _counted(is_far_out, running, "running units", "an output outside the MW range")
 
 
-def _is_placeholder(limit: Floats) -> Bools:
+def is_placeholder(limit: Floats) -> Bools:
     return np.asarray(np.isin(limit.round(3), PLACEHOLDERS) | (limit > max(PLACEHOLDERS)))
 
 

@@ -227,6 +227,22 @@ class BadPoint(Struct, frozen=True):
     residual: float  # normalised: in its own standard deviations
 
 
+class WrongSetting(Struct, frozen=True):
+    """A tap's ratio, or a shunt's Mvar at 1 pu, that the measurements overrule."""
+
+    id: int  # of the branch, or of the bus
+    reported: float
+    estimated: float
+
+    def as_tap(self, describe: Callable[[str], str]) -> str:
+        place = describe(f"branch.{self.id}")
+        return f"the flows put the tap of {place} at {self.estimated:.4f}, not {self.reported:.4f}"
+
+    def as_shunt(self, describe: Callable[[str], str]) -> str:
+        amounts = f"{round(self.estimated, 1) + 0.0:.1f} Mvar, not {self.reported:.1f}"
+        return f"the flows put the shunt of {describe(f'bus.{self.id}')} at {amounts}"
+
+
 class UnitSetpoint(Struct, frozen=True):
     """A new output or voltage for one generator."""
 

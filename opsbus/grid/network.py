@@ -167,6 +167,8 @@ class OperatingPoint(Columns):
     tap_ratio: Floats
     # By switched shunt: the susceptance switched in since the file. Empty while none has moved.
     shunt_change: tuple[float, ...] = ()
+    # Likewise as (bus, change), where a bus with no switched shunt is reported to have changed.
+    other_shunt_change: tuple[tuple[int, float], ...] = ()
 
     @property
     def voltage(self) -> Complexes:
@@ -223,12 +225,32 @@ class Network:
         shunts: Complexes = self.buses.shunt_g + 1j * self.buses.shunt_b
         for shunt, change in zip(self.switched_shunts, point.shunt_change, strict=False):
             shunts[shunt.bus] += 1j * change
+        for bus, change in point.other_shunt_change:
+            shunts[bus] += 1j * change
         return shunts
+
+    def with_shunts(self, point: OperatingPoint, susceptance: Floats) -> OperatingPoint:
+        """The point at which the buses have these susceptances; NaN leaves one as it is."""
+        present = self.shunts(point).imag
+        buses = np.flatnonzero(abs(susceptance - present) > 1e-12)
+        if not len(buses):
+            return point
+        switched_at = {shunt.bus: k for k, shunt in enumerate(self.switched_shunts)}
+        switched = list(point.shunt_change or [0.0] * len(self.switched_shunts))
+        others = dict(point.other_shunt_change)
+        for bus in buses.tolist():
+            change = float(susceptance[bus] - present[bus])
+            if bus in switched_at:
+                switched[switched_at[bus]] += change
+            else:
+                others[bus] = others.get(bus, 0.0) + change
+        changed = tuple(sorted(pair for pair in others.items() if abs(pair[1]) > 1e-12))
+        return replace(point, shunt_change=tuple(switched), other_shunt_change=changed)
 
     def with_fixed_shunts(self) -> "Network":
         """The switched shunts stay where the point has them."""
         buses = replace(self.buses, shunt_b=self.shunts(self.point).imag.copy())
-        point = replace(self.point, shunt_change=())
+        point = replace(self.point, shunt_change=(), other_shunt_change=())
         return replace(self, buses=buses, point=point, switched_shunts=())
 
     def at_buses(self, per_generator: Floats | Bools) -> Floats:

@@ -56,12 +56,24 @@ def slack_violations(
     base_mva = topology.network.base_mva
     on_slack = topology.slack_units
     found = list(_short_islands(topology, solved, ranges))
-    for unit, value, limit in _outside(on_slack, solved.gen_p, ranges.p_low, ranges.p_high):
+    checked = on_slack & _is_bus_outside(topology, solved.gen_p, ranges.p_low, ranges.p_high)
+    for unit, value, limit in _outside(checked, solved.gen_p, ranges.p_low, ranges.p_high):
         found.append(Violation.of_power("generation", f"gen.{unit + 1}", value, limit, base_mva))
     checked = on_slack & q_limits
     for unit, value, limit in _outside(checked, solved.gen_q, ranges.q_low, ranges.q_high):
         found.append(Violation.of_power("reactive", f"gen.{unit + 1}", value, limit, base_mva))
     return found
+
+
+def _is_bus_outside(topology: Topology, output: Floats, low: Floats, high: Floats) -> Bools:
+    """For each unit: whether those on its bus, which can trade output, are outside together."""
+    network = topology.network
+    total, least, most = (
+        network.at_buses(np.where(topology.running, values, 0)) for values in (output, low, high)
+    )
+    return np.asarray(abs(total - total.clip(least, most)) > OUTPUT_TOLERANCE)[
+        network.generators.bus
+    ]
 
 
 def _short_islands(

@@ -90,11 +90,21 @@ class Gain:
         block_lu.solve(self.layout.pattern, self.factors, x)
         return self.layout.in_given_order(x)
 
-    def fitted_variances(self) -> Floats:
-        """Zero for the rows without weight."""
-        inverse, variances = np.zeros_like(self.factors.own), np.zeros_like(self.weights)
+    def fitted_change(self, change: Floats) -> Floats:
+        """H·G⁻¹·Hᵀ·W·e: how the fitted values of all rows follow a change in the measured ones."""
+        x = gradient(self.layout, self.jacobian, self.weights * change.ravel())
+        block_lu.solve(self.layout.pattern, self.factors, x)
+        fitted = np.empty_like(self.weights)
+        _multiply(self.layout.rows, self.jacobian, x, fitted)
+        return fitted.reshape(-1, 2)
+
+    def fitted_variances(self, wanted: Floats | None = None) -> Floats:
+        """For the rows with a weight, or those that are `wanted`; zero for the others."""
+        rows = self.weights if wanted is None else wanted.ravel()
+        inverse = np.zeros_like(self.factors.own)
+        variances = np.zeros_like(self.weights)
         block_lu.invert_on_pattern(self.layout.pattern, self.factors.own, inverse)
-        _find_variances(self.layout.rows, self.jacobian, self.weights, inverse, variances)
+        _find_variances(self.layout.rows, self.jacobian, rows, inverse, variances)
         return variances.reshape(-1, 2)
 
 
@@ -142,6 +152,18 @@ def _add_gradient(rows: Rows, jacobian: Floats, weighted: Floats, out: Floats) -
             a, b = times(transposed(_block(rows, jacobian, i)), get_pair(weighted, row))
             c, d = get_pair(out, column)
             set_pair(out, column, (a + c, b + d))
+
+
+@kernel
+def _multiply(rows: Rows, jacobian: Floats, x: Floats, out: Floats) -> None:
+    for row in range(len(rows.start) - 1):
+        first = 0.0
+        second = 0.0
+        for i in _blocks(rows, row):
+            a, b = times(_block(rows, jacobian, i), get_pair(x, load(rows.column, i)))
+            first += a
+            second += b
+        set_pair(out, row, (first, second))
 
 
 @kernel

@@ -3,6 +3,7 @@
 import numpy as np
 
 from opsbus.bus.outputs import ContingencyResult, PowerFlowResult, StabilityResult
+from opsbus.grid.caveats import doubtful_buses
 
 MOST_STATE_ERROR_PU = 0.03  # or 1.7°: far more than an estimator's noise
 
@@ -18,11 +19,9 @@ def is_mostly_filled_in(flow: PowerFlowResult) -> bool:
 def caveats_of(
     flow: PowerFlowResult | None, *verdicts: ContingencyResult | StabilityResult | None
 ) -> list[str]:
-    caveats = []
-    if flow and flow.converged and flow.unobservable:
-        count = len(flow.unobservable)
-        verb = "is" if count == 1 else "are"
-        caveats.append(f"{count:,} of {len(flow.bus):,} buses {verb} filled in, not measured")
+    caveats: list[str] = []
+    if flow and flow.converged:
+        caveats += doubtful_buses(len(flow.bus), flow.unobservable, flow.suspect_buses)
     if flow and misses_its_state(flow):
         caveats.append("the model does not reproduce the last state")
     for verdict in filter(None, verdicts):

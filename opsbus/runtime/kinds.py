@@ -1,5 +1,6 @@
 """The kinds of violation, as the services treat them."""
 
+from opsbus.bus.outputs import PowerFlowResult
 from opsbus.grid.findings import Violation
 
 NETWORK_LIMITS = "overload", "voltage"  # passing one now is an emergency
@@ -9,3 +10,13 @@ SUPPLY_LIMITS = "reserve", "generation", "reactive", "lost_load"  # passing one 
 def alarm_id(violation: Violation) -> str:
     """One element may have violations of several kinds at once."""
     return f"{violation.kind}.{violation.element}"
+
+
+def confirmed(flow: PowerFlowResult) -> list[Violation]:
+    """Its violations, less those that may be only noise."""
+    unconfirmed = set(flow.unconfirmed)
+    return [violation for violation in flow.violations if alarm_id(violation) not in unconfirmed]
+
+
+def diverged_id(outage: str) -> str:
+    return f"diverged.outage.{outage}"

@@ -2,9 +2,11 @@
 
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, ProcessCollector
+from prometheus_client.core import GaugeMetricFamily
+from prometheus_client.registry import Collector
 
 _SECONDS = [ms / 1000 for ms in (1, 2.5, 5, 10, 25, 50, 100, 250, 500)]
 _SECONDS += [1, 2.5, 5, 10, 30, 60, 120, 300]
@@ -18,6 +20,8 @@ _COUNTERS = {
     "messages": ("Accepted, rejected, dropped, garbled, overflowed or failed", "outcome"),
     "solves": ("Converged, diverged, or failed with a fault", "outcome"),
     "points_dropped": ("Unknown or invalid", "reason"),
+    "alarms_raised": ("Less the shelved", "severity"),
+    "alarm_floods": ("Times that more than ten alarms came in ten minutes",),
     "restarts": ("Of the service, its workers, or the embedded server",),
 }
 _GAUGES = {
@@ -26,16 +30,37 @@ _GAUGES = {
     "leading": ("1 for the replica that publishes",),
     "alarms": ("Standing alarms, less the shelved", "severity"),
     "alarms_unacknowledged": ("Standing or returned, less the shelved",),
+    "alarms_in_ten_minutes": ("Raised in the last ten minutes",),
+    "alarm_flood": ("1 from more than ten alarms in ten minutes, until there are fewer than five",),
+    "alarms_standing_a_day": ("Active for more than 24 hours",),
     "assessment_valid": ("1 while there is a current security assessment",),
     "operating_state": ("1 for the grid's present state", "state"),
     "grid": ("Of the current results; NaN while there are none", "quantity"),
 }
+# Gauges whose labels come and go.
+_LISTS = {"alarms_most_frequent": ("Times raised in the last day, for the top ten", "alarm")}
+
+
+class _Lists(Collector):
+    def __init__(self, grid: str) -> None:
+        self.grid = grid
+        self.sources: dict[tuple[str, str], Callable[[], dict[str, float]]] = {}
+
+    def collect(self) -> Iterator[GaugeMetricFamily]:
+        for (name, service), source in self.sources.items():
+            text, label = _LISTS[name]
+            family = GaugeMetricFamily(f"opsbus_{name}", text, labels=["grid", "service", label])
+            for key, value in source().items():
+                family.add_metric([self.grid, service, key], value)
+            yield family
 
 
 class Metrics:
     def __init__(self, grid: str) -> None:
         self.grid, self.registry = grid, CollectorRegistry()
         ProcessCollector(registry=self.registry)
+        self.lists = _Lists(grid)
+        self.registry.register(self.lists)
         labels, registry = ["grid", "service"], self.registry
         self.histograms = {
             name: Histogram(f"opsbus_{name}", text, labels, registry=registry, buckets=buckets)
@@ -73,6 +98,9 @@ class ServiceMetrics:
             self._histogram(name)
         self.report("result_age_seconds", lambda: time.time() - self._received)
 
+    def count(self, name: str, *labels: str, amount: int = 1) -> None:
+        self._all.count(name, self._service, *labels, amount=amount)
+
     def count_message(self, outcome: str) -> None:
         self._all.count("messages", self._service, outcome)
 
@@ -96,6 +124,9 @@ class ServiceMetrics:
 
     def report(self, name: str, value: Callable[[], float], *labels: str) -> None:
         self._all.report(name, (self._service, *labels), value)
+
+    def report_each(self, name: str, values: Callable[[], dict[str, float]]) -> None:
+        self._all.lists.sources[name, self._service] = values
 
     def report_leading(self, leads: Callable[[], bool]) -> None:
         self.report("leading", leads)

@@ -89,7 +89,7 @@ class Settings(msgspec.Struct, frozen=True, kw_only=True):
     margin_pct: Annotated[float, Meta(ge=0, le=50)] = 3.0
     points: str | None = None
     point_age_s: Seconds = 30.0
-    sigma_mw: Sigma = Accuracy.sigma_mw
+    sigma_mw: Sigma | None = None
     sigma_vm_pu: Sigma = Accuracy.sigma_vm_pu
     sigma_deg: Sigma = Accuracy.sigma_deg
 

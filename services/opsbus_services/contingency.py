@@ -11,6 +11,8 @@ from opsbus.analysis.powerflow.solve import PowerFlow
 from opsbus.bus.columns import point_of
 from opsbus.bus.outputs import MOST_LISTED, ContingencyResult, PowerFlowResult
 from opsbus.grid.limits import drifting_elements, element_number
+from opsbus.runtime.outage_judge import OutageJudge
+from opsbus.runtime.service import Context
 from opsbus.runtime.solver import Follower, timed
 
 WORST_OUTAGES, VIOLATIONS_EACH = 50, 100
@@ -21,8 +23,15 @@ class ContingencyService(Follower):
     watched: tuple[int, ...] = ()  # the elements that have been violated, and are still near it
     last: Assessment | None = None
 
+    def __init__(self, context: Context) -> None:
+        super().__init__(context)
+        self.judge = OutageJudge(self.network, self.settings.deadband_hold_s)
+
     async def work(self, job: PowerFlowResult) -> None:
-        await self.publish_result(await asyncio.to_thread(self._gather, job), job)
+        result = await asyncio.to_thread(self._gather, job)
+        if result.converged:
+            self.judge.weigh(result, job)
+        await self.publish_result(result, job)
 
     def _gather(self, flow: PowerFlowResult) -> ContingencyResult:
         """Hands the outages to the pool, and ranks what comes back."""

@@ -1,48 +1,98 @@
-"""An estimate that has been checked for wrong breakers and bad meters."""
+"""An estimate that has been checked for bad meters, and for wrong breakers, taps and shunts."""
 
-from contextlib import suppress
 from dataclasses import dataclass, replace
-from statistics import NormalDist
-from typing import NamedTuple
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from opsbus.analysis.estimation.equations import equations_of
-from opsbus.analysis.estimation.fitting import Fit, Fitter
+from opsbus.analysis.estimation.attempts import Attempt, Problem
+from opsbus.analysis.estimation.equations import equations_of, points_of
+from opsbus.analysis.estimation.explanations import Explanation, explain
+from opsbus.analysis.estimation.repeats import Readings
 from opsbus.analysis.estimation.units import LEAST_WRONG, wrong_injections, wrong_readings
-from opsbus.analysis.powerflow.solve import flat_start
 from opsbus.arrays import Bools, Floats, Ints
 from opsbus.errors import NoSolutionError
-from opsbus.grid.findings import BadPoint
+from opsbus.grid.findings import BadPoint, WrongSetting
 from opsbus.grid.injections import has_load, split_injection
 from opsbus.grid.loads import drawn_load, link_injection, with_drawn_load
 from opsbus.grid.network import Network, OperatingPoint
-from opsbus.grid.topology import Topology, recent_topology
+from opsbus.grid.points import CURRENTS
+from opsbus.grid.topology import Topology
 
-FALSE_ALARMS = 0.005  # the share of clean frames that may lose a good point
-MOST_BAD, MOST_BREAKERS = 30, 5
-WILD_SIGMAS, LIVE_VM = 100, 0.5
-FLOWING_SIGMAS = 4  # a flow beyond this is not zero
-
-
-class UnobservableError(NoSolutionError):
-    def __init__(self, buses: list[int], energised: int) -> None:
-        super().__init__(
-            f"{len(buses)} of {energised} energised buses are unobservable: too many to fill in"
-        )
-        self.details = {"unobservable": buses}
+MOST_BAD = 30
+LOOSE_VM_SIGMA = 0.01  # per unit; five of these span a usual band's half
+LOOSE_VM_TIMES = 3  # and so many times the best-known voltage's
+LOOSE_FLOW_TIMES = 15  # the sigma of the coarsest meter of power
+NO_REPEATS = np.zeros(0, np.int64)
 
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
-    topology: Topology
+    attempt: Attempt  # the last
     point: OperatingPoint  # its loads and outputs balance its voltages
     iterations: int
-    measurements: int
-    cost: float  # the sum of squared errors, in sigmas
+    variances: Floats  # of the fitted quantities, with the meters' stated sigmas
+    misfit: float  # the largest normalised residual before anything was explained
+    unobservable: Bools  # by bus
     bad: list[BadPoint]
-    unobservable: Bools
+    suspect: Bools  # by bus
     wrong_status: list[int]  # branches whose flows overruled their status
+    wrong_taps: list[WrongSetting]
+    wrong_shunts: list[WrongSetting]
+
+    @property
+    def topology(self) -> Topology:
+        return self.attempt.fitter.topology
+
+    @property
+    def measurements(self) -> int:
+        return int(self.attempt.fitter.measured.sum())
+
+    @cached_property
+    def vm_sigma(self) -> Floats:
+        variance = self.variances[self.attempt.fit.of_state, 1] * self.topology.energised
+        return np.asarray(np.sqrt(variance) * self.attempt.sigma_scale)
+
+    @cached_property
+    def flow_sigma(self) -> Floats:
+        """Of each branch's complex power at its from end."""
+        of_p, of_q = self.variances[self.attempt.fit.of_flows].T
+        return np.asarray(np.sqrt(of_p + of_q) * self.attempt.sigma_scale)
+
+    @cached_property
+    def unit_sigma(self) -> Floats:
+        """Of each unit's output, with the stated sigmas: its meter's, or else its bus's."""
+        problem = self.attempt.problem
+        span = problem.equations.points.span["gen.p"]
+        at_bus = self.variances[problem.equations.group("injection"), 0]
+        of_bus = np.sqrt(at_bus[self.topology.network.generators.bus])
+        sigma = np.where(np.isfinite(problem.values[span]), problem.sigma[span], of_bus)
+        return sigma * self.topology.running
+
+    @cached_property
+    def critical(self) -> list[str]:
+        """The points whose errors no other measurement can reveal."""
+        attempt = self.attempt
+        is_critical = attempt.fitter.find_critical(attempt.fit)
+        slots = [attempt.slots_behind(*quantity) for quantity in np.argwhere(is_critical).tolist()]
+        names = attempt.problem.equations.points.names
+        return [names[slot] for behind in slots for slot in behind]
+
+    def findings(self) -> dict[str, Any]:
+        """The fields that the report and the message share."""
+        ids = self.topology.network.buses.id
+        return {
+            "iterations": self.iterations,
+            "measurements": self.measurements,
+            "unobservable": ids[self.unobservable].tolist(),
+            "suspect_buses": ids[self.suspect].tolist(),
+            "wrong_status": [branch + 1 for branch in self.wrong_status],
+            "wrong_taps": self.wrong_taps,
+            "wrong_shunts": self.wrong_shunts,
+            "critical_points": self.critical,
+            "noise_ratio": self.attempt.sigma_scale,
+        }
 
 
 def estimate(
@@ -51,44 +101,32 @@ def estimate(
     values: Floats,
     sigma: Floats,
     *,
+    repeats: Ints = NO_REPEATS,
     may_fill_most: bool = False,
+    known_noise: float = 1.0,
 ) -> Estimate:
     """From values (NaN where there is none) and sigmas by slot, each in its point's unit.
 
+    Further meters on a point follow the slots, and `repeats` has the slot of each.
     `prior`, the last good state or the model's, gives the start and whatever is not measured.
+    `known_noise` is the multiple of their sigmas by which the meters scattered in earlier scans.
     """
-    points = equations_of(network).points
+    points = points_of(network)
+    by_slot = values[: len(points)], sigma[: len(points)]
     with np.errstate(all="ignore"):
         try:
-            found = _Estimation(network, prior, values, sigma, may_fill_most).run()
+            readings = Readings(points, values, sigma, repeats)
+            found = _Estimation(network, prior, readings, may_fill_most, known_noise).run()
         except NoSolutionError as failure:
-            if reason := wrong_readings(points, values):
+            if reason := wrong_readings(points, *by_slot):
                 failure.args = (f"{failure}; {reason}",)
             raise
         reason = wrong_injections(found.topology, found.point)
-        if reason or len(found.bad) >= LEAST_WRONG:
-            reason = wrong_readings(points, values) or reason
+        if reason or len(found.bad) >= LEAST_WRONG or found.attempt.sigma_scale > 1:
+            reason = wrong_readings(points, *by_slot) or reason
     if reason:
         raise NoSolutionError(reason)
     return found
-
-
-def threshold(count: int) -> float:
-    """The normalised residual that the largest of `count` good ones rarely passes."""
-    return -NormalDist().inv_cdf(FALSE_ALARMS / 2 / max(1, count))
-
-
-class _Attempt(NamedTuple):
-    fitter: Fitter
-    fit: Fit
-    is_rough: bool
-    scores: Floats  # how far each measurement is out of line, in standard deviations
-
-
-def _by_branch(flows: Floats) -> Floats:
-    """The largest of each branch's four values."""
-    largest: Floats = flows.reshape(2, -1, 2).max(axis=(0, 2), initial=-1)
-    return largest
 
 
 class _Estimation:
@@ -96,135 +134,165 @@ class _Estimation:
         self,
         network: Network,
         prior: OperatingPoint,
-        values: Floats,
-        sigma: Floats,
+        readings: Readings,
         may_fill_most: bool,
-    ):
-        self.network, self.equations, self.may_fill_most = (
-            network,
-            equations_of(network),
-            may_fill_most,
-        )
-        self.points = points = self.equations.points
-        self.values, self.sigma = values / points.unit, sigma / points.unit
+        known_noise: float,
+    ) -> None:
+        self.network = network
+        self.readings = readings
+        span = readings.points.span
 
         def position(kind: str, last: Floats | Bools) -> Floats:
-            return np.where(np.isfinite(values[points.span[kind]]), values[points.span[kind]], last)
+            reported = readings.values[span[kind]]
+            return np.where(np.isfinite(reported), reported, last)
 
-        self.prior = replace(
-            prior,
+        model = replace(
+            network.with_shunts(prior, readings.values[span["bus.shunt"]]),
             branch_closed=position("branch.closed", prior.branch_closed) > 0,
             gen_online=position("gen.online", prior.gen_online) > 0,
             tap_ratio=position("branch.tap", prior.tap_ratio),
         )
+        has_currents = any(np.isfinite(readings.values[span[kind]]).any() for kind in CURRENTS)
+        equations = equations_of(network, has_currents=has_currents)
+        self.reported = Problem(
+            equations, model, readings.values, readings.sigma, may_fill_most, known_noise
+        )
+        self.bad: list[BadPoint] = []
+        self.explained: list[Explanation] = []
+        self.removed_at: list[list[int]] = []  # the buses of each meter that was left out
+        self.suspect = np.zeros(len(network.buses), bool)
         self.iterations = 0
 
     def run(self) -> Estimate:
-        bad: list[BadPoint] = []
-        wrong_status: list[int] = []
-        attempt = self._attempt(self.prior, start=self.prior)
-        limit = threshold(int(attempt.fitter.measured.sum()))
-        while attempt.scores.max() > limit or attempt.is_rough:
-            if overruled := self._overrule_a_breaker(attempt, limit, wrong_status):
-                attempt = overruled
-                continue
-            if len(bad) >= MOST_BAD or attempt.scores.max() <= limit:
+        attempt = self.reported.attempt(self.reported.model)
+        misfit = float(attempt.scores.max())
+        attempt = self._until_it_fits(attempt)
+        if self.readings.disputed:
+            attempt = self._until_it_fits(self._with_disputes_settled(attempt))
+        self._doubt_clusters()
+        return self._result(attempt, max([misfit, *(bad.residual for bad in self.bad)]))
+
+    def _until_it_fits(self, attempt: Attempt) -> Attempt:
+        self.iterations += attempt.fit.iterations
+        while not attempt.fits:
+            if len(self.explained) >= MOST_BAD or attempt.scores.max() <= attempt.limit:
                 raise NoSolutionError(
-                    f"the measurements do not fit the model, even without the worst {len(bad)}"
+                    f"the measurements do not fit the model, even without the worst {len(self.bad)}"
                 )
-            score = float(attempt.scores.max())
-            for slot in self._slots(
-                attempt.fitter.topology, *divmod(int(attempt.scores.argmax()), 2)
-            ):
-                value, self.values[slot] = self.values[slot] * self.points.unit[slot], np.nan
-                bad.append(BadPoint(self.points.names[slot], float(value), score))
-            # A wild meter can drag a fit far enough to make it a poor start.
-            start = attempt.fit.point if score < WILD_SIGMAS else self.prior
-            attempt = self._attempt(attempt.fitter.prior, start)
-        return self._result(attempt.fitter, attempt.fit, bad, wrong_status)
+            best, doubted = explain(attempt, self._changed("breaker"))
+            if best.kind == "meter":
+                self._note_removal(attempt, best.elements)
+            self.explained.append(best)
+            self.suspect |= doubted
+            attempt = best.after
+            self.iterations += attempt.fit.iterations
+        return attempt
 
-    def _attempt(self, prior: OperatingPoint, start: OperatingPoint) -> _Attempt:
-        """If least squares fails from `start` and from a cold start, a rough but robust fit."""
-        topology = recent_topology(self.network, prior)
-        fitter = Fitter(self.equations, topology, prior, self.values, self.sigma)
-        unobservable, energised = fitter.seen.unobservable, int(topology.energised.sum())
-        if not energised or (2 * unobservable.sum() > energised and not self.may_fill_most):
-            raise UnobservableError(self.network.buses.id[unobservable].tolist(), energised)
-        is_rough = False
-        try:
-            fit = fitter.fit(start)
-        except NoSolutionError:
-            cold = flat_start(topology, prior)
-            try:
-                fit = fitter.fit(cold)
-            except NoSolutionError:
-                fit, is_rough = fitter.fit(cold, robust=True), True
-        self.iterations += fit.iterations
-        return _Attempt(fitter, fit, is_rough, abs(fit.errors) if is_rough else fit.normalised)
+    def _changed(self, kind: str) -> list[int]:
+        return list(dict.fromkeys(one.elements[0] for one in self.explained if one.kind == kind))
 
-    def _overrule_a_breaker(
-        self, attempt: _Attempt, limit: float, wrong_status: list[int]
-    ) -> _Attempt | None:
-        """Try the opposite status where a branch is open with a flow, or closed with none.
+    def _note_removal(self, attempt: Attempt, slots: list[int]) -> None:
+        for slot in slots:
+            self.bad += self.readings.bad_points(slot, attempt.scores.max())
+        self.removed_at.append(attempt.problem.equations.buses_of(attempt.worst[0]))
 
-        It must account for the misfit at that branch, and not merely lower the cost.
-        """
-        prior, slots = attempt.fitter.prior, self.equations.slots[self.equations.group("flow")]
-        sigmas = _by_branch(np.nan_to_num(abs(self.values[slots] / self.sigma[slots]), nan=-1))
-        contradicts = (sigmas >= 0) & ((sigmas > FLOWING_SIGMAS) != prior.branch_closed)
-        contradicts[wrong_status] = False
-        misfit = self._misfit_around_branches(attempt) * contradicts
-        suspects = np.flatnonzero(misfit > max(limit, attempt.scores.max() / 2))
-        for branch in suspects[np.argsort(-misfit[suspects])][:MOST_BREAKERS].tolist():
-            closed = prior.branch_closed ^ (np.arange(len(misfit)) == branch)
-            with suppress(NoSolutionError):
-                other = self._attempt(replace(prior, branch_closed=closed), self.prior)
-                explains = self._misfit_around_branches(other)[branch] <= max(
-                    limit, misfit[branch] / 10
-                )
-                has_voltage = self.values[self.points.span["bus.vm"]] > LIVE_VM
-                cut_off = attempt.fitter.topology.energised & ~other.fitter.topology.energised
-                if (has_voltage & cut_off).any():
-                    continue
-                if explains and other.fit.cost < attempt.fit.cost - limit**2:
-                    wrong_status.append(branch)
-                    return other
-        return None
+    def _with_disputes_settled(self, attempt: Attempt) -> Attempt:
+        """The estimate without the meters that disagree decides between them."""
+        fit = attempt.fit
+        equations = attempt.problem.equations
+        variances = fit.gain.fitted_variances(np.ones_like(fit.weights))
+        values = attempt.problem.values.copy()
+        for slot in self.readings.disputed:
+            fitted = 0.0
+            sigma = np.inf  # for a unit's meter, which has no quantity to itself
+            for row, part in np.argwhere(equations.slots == slot).tolist():
+                fitted = fit.values[row, part]
+                sigma = np.sqrt(max(0, variances[row, part]))
+            self.bad += self.readings.settle(slot, fitted, sigma, attempt.limit)
+            values[slot] = self.readings.values[slot]
+        return replace(attempt.problem, values=values).attempt(fit.point)
 
-    def _misfit_around_branches(self, attempt: _Attempt) -> Floats:
-        """The highest score among each branch's flows and the injections at its ends."""
-        group, branches, scores = self.equations.group, self.network.branches, attempt.scores
-        at_bus = np.maximum(scores[group("injection")], scores[group("units")]).max(axis=1)
-        at_ends = np.maximum(at_bus[branches.from_bus], at_bus[branches.to_bus])
-        return np.asarray(np.maximum(_by_branch(scores[group("flow")]), at_ends))
+    def _doubt_clusters(self) -> None:
+        """Meters seldom fail side by side. More likely, the model is wrong there."""
+        places = {tuple(buses) for buses in self.removed_at}  # P and Q share a transducer
+        from_bus, to_bus = self.network.branches.ends
+        for buses in places:
+            near = np.zeros_like(self.suspect)
+            near[list(buses)] = True
+            touching = near[from_bus] | near[to_bus]
+            near[from_bus[touching]] = True
+            near[to_bus[touching]] = True
+            if sum(near[list(other)].any() for other in places) >= LEAST_WRONG:
+                self.suspect |= near
 
-    def _slots(self, topology: Topology, row: int, part: int) -> list[int]:
-        """The points behind a quantity. The units on one bus cannot be told apart."""
-        if (slot := self.equations.slots[row, part]) >= 0:
-            return [int(slot)]
-        here = self.network.generators.bus == row - self.equations.group("units").start
-        units: Ints = np.flatnonzero(topology.running & here)
-        return [self.points.span[("gen.p", "gen.q")[part]].start + int(unit) for unit in units]
-
-    def _result(
-        self, fitter: Fitter, fit: Fit, bad: list[BadPoint], wrong_status: list[int]
-    ) -> Estimate:
-        topology, prior = fitter.topology, fitter.prior
-        injection = fit.values[self.equations.group("injection")].T * topology.energised
-        loaded, p, q = (
-            has_load(self.network, prior),
-            *(self.values[self.points.span[k]] for k in ("gen.p", "gen.q")),
-        )
-        last, link = (
-            drawn_load(self.network, fit.point),
-            link_injection(self.network) * topology.energised,
-        )
-        load_p, gen_p = split_injection(topology, injection[0] - link.real, last.real, loaded, p)
-        load_q, gen_q = split_injection(topology, injection[1] - link.imag, last.imag, loaded, q)
-        gen_vm = topology.setpoints_at(fit.point.vm, prior.gen_vm)
-        point = replace(fit.point, gen_p=gen_p, gen_q=gen_q, gen_vm=gen_vm)
-        point = with_drawn_load(self.network, point, load_p, load_q)
-        count = int(fitter.measured.sum())
+    def _result(self, attempt: Attempt, misfit: float) -> Estimate:
+        network = self.network
+        fit = attempt.fit
+        topology = attempt.fitter.topology
+        variances = fit.variances
+        for one in self.explained:
+            if one.spread is not None:
+                variances = variances + one.spread**2
+        reported = self.reported.model
+        taps = self._changed("tap")
+        shunts = self._changed("shunt")
+        mvar = [network.shunts(point).imag * network.base_mva for point in (reported, fit.point)]
         return Estimate(
-            topology, point, self.iterations, count, fit.cost, bad, fit.unobservable, wrong_status
+            attempt,
+            _with_injections(attempt),
+            self.iterations,
+            variances,
+            misfit,
+            attempt.fitter.seen.unobservable | _barely_seen(attempt),
+            self.bad,
+            self.suspect & topology.energised,
+            self._changed("breaker"),
+            [
+                WrongSetting(k + 1, float(reported.tap_ratio[k]), float(fit.point.tap_ratio[k]))
+                for k in taps
+            ],
+            [
+                WrongSetting(int(network.buses.id[k]), float(mvar[0][k]), float(mvar[1][k]))
+                for k in shunts
+            ],
         )
+
+
+def _barely_seen(attempt: Attempt) -> Bools:
+    """The buses that the meters determine, but too loosely to judge a limit."""
+    fit = attempt.fit
+    topology = attempt.fitter.topology
+    vm_sigma = np.sqrt(fit.variances[fit.of_state, 1])
+    is_loose: Bools = vm_sigma > max(
+        LOOSE_VM_SIGMA, LOOSE_VM_TIMES * vm_sigma.min(where=topology.energised, initial=1)
+    )
+    flow_variance = fit.variances[fit.of_flows, 0] + fit.variances[fit.of_flows, 1]
+    loose_flows = flow_variance > (LOOSE_FLOW_TIMES * attempt.fitter.coarsest) ** 2
+    ends = topology.network.branches.ends[:, loose_flows]
+    is_beside_a_guess = attempt.fitter.seen.unobservable[ends].any(axis=0)
+    is_loose[ends[:, ~is_beside_a_guess]] = True
+    return is_loose & topology.energised
+
+
+def _with_injections(attempt: Attempt) -> OperatingPoint:
+    """The fitted point, with the loads and outputs that balance its voltages."""
+    problem = attempt.problem
+    fit = attempt.fit
+    topology = attempt.fitter.topology
+    network = topology.network
+    span = problem.equations.points.span
+    injection = fit.values[problem.equations.group("injection")].T * topology.energised
+    link = link_injection(network) * topology.energised
+    loaded = has_load(network, problem.model)
+    last = drawn_load(network, fit.point)
+    metered_p = problem.values[span["gen.p"]]
+    metered_q = problem.values[span["gen.q"]]
+    load_p, gen_p = split_injection(
+        topology, injection[0] - link.real, last.real, loaded, metered_p
+    )
+    load_q, gen_q = split_injection(
+        topology, injection[1] - link.imag, last.imag, loaded, metered_q
+    )
+    gen_vm = topology.setpoints_at(fit.point.vm, problem.model.gen_vm)
+    point = replace(fit.point, gen_p=gen_p, gen_q=gen_q, gen_vm=gen_vm)
+    return with_drawn_load(network, point, load_p, load_q)

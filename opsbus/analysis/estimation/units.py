@@ -25,6 +25,7 @@ NO_LOAD = 0.05
 AN_AREA = 0.25
 NEARLY_ALL = 0.8
 ALL = 0.95
+ABOVE_NOISE = 4  # sigmas; the sign and the size of a smaller value tell nothing
 LEAST_WRONG = 3  # one or two values are a bad meter, or a plant that is idle
 
 IN_THE_TABLE = "or let `scale` and `sign` in the point table (--points) convert them"
@@ -119,11 +120,11 @@ def wrong_voltages(network: Network, buses: Ints, values: Floats) -> str:
     unit = "volts" if np.median(values) > 2000 else "kV"
     return (
         f"the voltages look like {unit} ({example}). "
-        f"Send per unit: divide each by its bus's base {unit}"
+        f"Send per unit: divide each by its bus's base {unit}, or send kV as points like bus.1.kv"
     )
 
 
-def wrong_readings(points: Points, values: Floats) -> str:
+def wrong_readings(points: Points, values: Floats, sigma: Floats) -> str:
     """For measurements by slot, each in its point's unit. It solves the model, the first time."""
     network = points.network
     usual = _model_readings(points)
@@ -136,7 +137,7 @@ def wrong_readings(points: Points, values: Floats) -> str:
         ("the reactive flows", "Mvar", ["branch.q_from", "branch.q_to"]),
     ]
     for what, unit, kinds in groups:
-        chosen = points.of_kinds(*kinds) & np.isfinite(values)
+        chosen = points.of_kinds(*kinds) & np.isfinite(values) & (abs(usual) > ABOVE_NOISE * sigma)
         for kind in ("bus.p", "bus.q"):  # a feed may reverse only the loads
             chosen[points.span[kind]] &= plain
         if chosen.sum() >= LEAST_WRONG and (

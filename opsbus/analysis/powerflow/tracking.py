@@ -42,6 +42,7 @@ class Tracker:
             not last.topology.depends_on_load
             and not self.network.has_varying_loads
             and before.shunt_change == point.shunt_change
+            and before.other_shunt_change == point.other_shunt_change
             and all(old is new or np.array_equal(old, new) for old, new in pairs)
         )
 

@@ -1,5 +1,6 @@
 """What an operator can change, as one vector: the units' outputs, then the voltages they hold."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -8,6 +9,7 @@ from opsbus.analysis.contingency.aftermath import Aftermath
 from opsbus.analysis.powerflow.solve import PowerFlow
 from opsbus.analysis.redispatch.sensitivities import Adjoint, Cut, Slopes, by_output_before
 from opsbus.arrays import Complexes, Floats
+from opsbus.grid.findings import UnitSetpoint
 from opsbus.grid.network import OperatingPoint
 from opsbus.grid.slack import unit_ranges
 
@@ -63,6 +65,18 @@ class Controls:
         held = start[self.is_voltage]
         self.low = np.append(least[units], np.minimum(buses.vm_min[self.buses], held))
         self.high = np.append(most[units], np.maximum(buses.vm_max[self.buses], held))
+
+    def forbid_reversing(self, accepted: Sequence[UnitSetpoint]) -> None:
+        origin = self.origin
+        moves = np.zeros(len(origin.point.gen_p))
+        turns = np.zeros(len(origin.point.vm))
+        for unit in accepted:
+            moves[unit.id - 1] += unit.delta_mw
+            turns[origin.topology.held_bus[unit.id - 1]] += unit.delta_vm_pu
+        direction = np.append(moves[self.units], turns[self.buses])
+        here = self.start.clip(self.low, self.high)
+        self.low = np.where(direction > 0, here, self.low)
+        self.high = np.where(direction < 0, here, self.high)
 
     def of(self, point: OperatingPoint) -> Floats:
         return np.append(point.gen_p[self.units], point.gen_vm[self._voltage_setters])

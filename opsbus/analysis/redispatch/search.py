@@ -27,6 +27,7 @@ from opsbus.analysis.redispatch.slack_targets import SlackTargets
 from opsbus.analysis.redispatch.trial import INTACT, Targets, Trial
 from opsbus.arrays import Ints
 from opsbus.errors import NoSolutionError
+from opsbus.grid.findings import UnitSetpoint
 from opsbus.grid.limits import Limits
 from opsbus.grid.outages import Criteria, list_outages
 from opsbus.grid.topology import Topology
@@ -47,6 +48,7 @@ class Effort:
     margin: float = 0.0  # how far inside the limits to aim, as a fraction of their scale
     time_limit_s: float = math.inf  # after it, the search ends as soon as it has a verified gain
     executor: Executor | None = None
+    accepted: tuple[UnitSetpoint, ...] = ()  # moves that must not be taken back
 
 
 class Search:

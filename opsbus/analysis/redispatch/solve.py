@@ -121,7 +121,9 @@ def _fewest_moves(
     origin: PowerFlow, caps: Floats | float, criteria: Criteria, effort: Effort
 ) -> Search:
     effort = replace(effort, margin=max(effort.margin, LEAST_MARGIN))
-    goal = FewestMoves(Controls(origin, caps, unlimited_slack=criteria.unlimited_slack))
+    controls = Controls(origin, caps, unlimited_slack=criteria.unlimited_slack)
+    controls.forbid_reversing(effort.accepted)
+    goal = FewestMoves(controls)
     return Search(origin.topology, goal, criteria, effort)
 
 

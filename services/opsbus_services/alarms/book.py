@@ -15,10 +15,19 @@ from opsbus_services.alarms.meters import FAILED
 from opsbus_services.alarms.picture import Picture
 
 # A smaller change in an alarm's value is not sent. For an overload, a share of the limit.
-_WORTH_SENDING = {"overload": 0.02, "voltage": 0.005, "unobservable": 1}
+_WORTH_SENDING = {"overload": 0.02, "voltage": 0.005, "unobservable": 1, "tap": 0.005}
 _SUPPLY_STEP = 0.05  # likewise, as a share of the last value, and at least 1 MW or Mvar
 _DELAYED = *NETWORK_LIMITS, *SUPPLY_LIMITS, "unstable", "bad_data"
-_HISTORY = "acknowledged", "user", "acknowledged_at", "raised_at", "group", "group_text"
+_HISTORY = (
+    "acknowledged",
+    "user",
+    "acknowledged_at",
+    "raised_at",
+    "group",
+    "group_text",
+    "leads_group",
+)
+STEADY_UPDATE_S = 60.0  # while only noise or a slow drift changes its value
 CLEAR_INPUTS = 5  # in a row, so that the off delay is not one lucky sample
 
 
@@ -59,7 +68,7 @@ class Book:
             if delay_s and not self._delays.has_lasted(("on", new.id, new.severity), delay_s):
                 return None
             new = replace(new, raised_at=now)
-        elif _differs(new, old) and (new.severity == old.severity or self._has_returned(old)):
+        elif self._is_news(new, old, now):
             new = replace(new, event="changed", **{name: getattr(old, name) for name in _HISTORY})
         else:
             return None
@@ -67,8 +76,18 @@ class Book:
             return new
         return replace(new, shelved_until=old.shelved_until, shelved_by=old.shelved_by)
 
+    def _is_news(self, new: Alarm, old: Alarm, now: float) -> bool:
+        if new.severity != old.severity:
+            return self._has_returned(old)
+        noise = self.picture.flow and self.picture.flow.noise
+        is_steady = noise and noise.jumped_at <= (old.source_time or 0)
+        return _differs(new, old) and not (is_steady and now - old.time < STEADY_UPDATE_S)
+
     def _has_returned(self, alarm: Alarm) -> bool:
-        """For one whose condition is gone: whether it is through its deadband and its off delay."""
+        """For one whose condition is gone. The delays run while the noise leaves that in doubt."""
+        return self._is_through_deadband(alarm) and not self.picture.is_undecided(alarm)
+
+    def _is_through_deadband(self, alarm: Alarm) -> bool:
         settings, delays = self.settings, self._delays
         has_no_deadband = alarm.kind in (*SUPPLY_LIMITS, "unstable")
         room = settings.deadband_pct if has_no_deadband else room_pct(self.picture, alarm)
@@ -101,7 +120,7 @@ class Book:
 
 
 def _differs(new: Alarm, old: Alarm) -> bool:
-    if (new.severity, new.contingency) != (old.severity, old.contingency):
+    if new.contingency != old.contingency:
         return True
     if new.kind == "implausible" or new.id == FAILED:
         return _without_numbers(new.text) != _without_numbers(old.text)

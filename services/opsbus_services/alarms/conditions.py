@@ -13,9 +13,9 @@ from opsbus.bus.outputs import (
 from opsbus.grid.findings import Violation, where_short
 from opsbus.runtime.doubts import MOST_STATE_ERROR_PU, misses_its_state
 from opsbus.runtime.freshness import silence_s
-from opsbus.runtime.kinds import NETWORK_LIMITS, alarm_id
+from opsbus.runtime.kinds import NETWORK_LIMITS, alarm_id, confirmed, diverged_id
 from opsbus_services.alarms.faults import fault_alarms, is_about_a_fault
-from opsbus_services.alarms.meters import is_about_meters, meter_alarms
+from opsbus_services.alarms.meters import is_about_meters
 from opsbus_services.alarms.picture import Picture
 from opsbus_services.alarms.storage import disk_alarms
 
@@ -46,9 +46,9 @@ def disproves(picture: Picture, alarm: Alarm, now: float) -> bool:
     if alarm.kind == "storage":
         return True
     if is_about_meters(alarm):
-        return bool(picture.estimate and picture.estimate.converged) or _estimator_is_replaced(
-            picture
-        )
+        has_estimate = bool(picture.estimate and picture.estimate.converged)
+        is_gone = has_estimate and not picture.meters.holds(alarm.id)
+        return is_gone or _estimator_is_replaced(picture)
     if alarm.kind == "stale":
         service = alarm.element.removeprefix("service.")
         return (
@@ -61,7 +61,7 @@ def disproves(picture: Picture, alarm: Alarm, now: float) -> bool:
         return False
     if alarm.id in UNSOLVED:
         return True
-    if misses_its_state(flow) or picture.is_filled_in(alarm.element):
+    if misses_its_state(flow) or picture.is_in_doubt(alarm.element):
         return False
     if picture.demand.alarm:  # dead meters would clear every overload
         return False
@@ -118,13 +118,16 @@ def _grid_alarms(picture: Picture) -> Iterator[Alarm]:
         )
     if verdict := picture.verdict:
         short = {outage.id: outage.short_buses for outage in verdict.contingencies}
+        unconfirmed = set(verdict.unconfirmed)
         for lost in verdict.diverged:
+            if diverged_id(lost) in unconfirmed:
+                continue
             text = f"the grid has no solution if {describe(lost)} is lost"
             text += where_short(short.get(lost, []), describe)
             yield _caused(
                 verdict,
                 Alarm(
-                    id=f"diverged.outage.{lost}",
+                    id=diverged_id(lost),
                     kind="diverged",
                     element=lost,
                     contingency=lost,
@@ -133,11 +136,12 @@ def _grid_alarms(picture: Picture) -> Iterator[Alarm]:
                 ),
             )
         for threat in verdict.threats:
-            if not _awaits_verdict(picture, alarm_id(threat.violation)):
+            name = alarm_id(threat.violation)
+            if not (name in unconfirmed or _awaits_verdict(picture, name)):
                 yield _caused(verdict, _violation(picture, threat.violation, threat.contingency))
     if stability := picture.stability:
         yield from (_caused(stability, one) for one in fault_alarms(picture.network, stability))
-    for violation in flow.violations:
+    for violation in confirmed(flow):
         yield _violation(picture, violation, None)
 
 
@@ -163,10 +167,7 @@ def _violation(picture: Picture, violation: Violation, lost: str | None) -> Alar
 
 def _meter_alarms(picture: Picture) -> Iterator[Alarm]:
     if picture.estimate and not _estimator_is_replaced(picture):
-        yield from (
-            _caused(picture.estimate, alarm)
-            for alarm in meter_alarms(picture.network, picture.estimate)
-        )
+        yield from (_caused(picture.estimate, alarm) for alarm in picture.meters.alarms)
 
 
 def _estimator_is_replaced(picture: Picture) -> bool:

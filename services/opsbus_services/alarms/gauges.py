@@ -9,6 +9,7 @@ from typing import Any, get_args
 from opsbus.bus.outputs import Alarm, OperatingState, Severity, Status
 from opsbus.runtime.metrics import ServiceMetrics
 from opsbus_services.alarms.book import Book
+from opsbus_services.alarms.rates import DAY_S, Rates
 
 # Each with the topic that it comes from.
 QUANTITIES: dict[str, tuple[str, Callable[[Any], float]]] = {
@@ -55,3 +56,17 @@ def report_grid(metrics: ServiceMetrics, book: Book, status: Callable[[], Status
         metrics.report("grid", partial(quantity, *source), name)
     for name in get_args(Severity):
         metrics.report("alarms", partial(standing, name), name)
+
+
+def report_rates(metrics: ServiceMetrics, rates: Rates, book: Book) -> None:
+    def stale() -> int:
+        active = (alarm for alarm in book.listed.alarms.values() if alarm.state == "active")
+        return sum(time.time() - (alarm.raised_at or alarm.time) > DAY_S for alarm in active)
+
+    for severity in get_args(Severity):
+        metrics.count("alarms_raised", severity, amount=0)
+    metrics.count("alarm_floods", amount=0)
+    metrics.report("alarms_in_ten_minutes", lambda: rates.in_ten_minutes(time.time()))
+    metrics.report("alarm_flood", lambda: rates.is_flooded(time.time()))
+    metrics.report("alarms_standing_a_day", stale)
+    metrics.report_each("alarms_most_frequent", lambda: rates.most_frequent(time.time()))

@@ -1,5 +1,6 @@
 """What is known of the grid and of the services, and the status that follows from it."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -7,6 +8,7 @@ import numpy as np
 
 from opsbus.arrays import Bools
 from opsbus.bus.outputs import (
+    Alarm,
     ContingencyResult,
     EstimateResult,
     Heartbeat,
@@ -25,10 +27,11 @@ from opsbus.grid.network import Network
 from opsbus.grid.topology import find_topology
 from opsbus.runtime.doubts import caveats_of, is_mostly_filled_in, misses_its_state
 from opsbus.runtime.freshness import allowed_age_s, is_outdated, silence_s
-from opsbus.runtime.kinds import NETWORK_LIMITS, alarm_id
+from opsbus.runtime.kinds import NETWORK_LIMITS, SUPPLY_LIMITS, alarm_id, confirmed
 from opsbus.runtime.settings import Settings
 from opsbus_services.alarms.causes import Causes
 from opsbus_services.alarms.demand import DemandWatch
+from opsbus_services.alarms.meters import SUSPECT, MeterWatch
 
 
 @dataclass
@@ -57,16 +60,20 @@ class Picture:
     def demand(self) -> DemandWatch:
         return DemandWatch(self.network)
 
+    @cached_property
+    def meters(self) -> MeterWatch:
+        return MeterWatch(self.network)
+
     def take(self, message: Output, now: float) -> None:
         if isinstance(message, Result):
             self.causes.take(message, now)
         match message:
             case PowerFlowResult():
                 self.flow = message
-                self.violated_at |= {alarm_id(v): message.received or 0 for v in message.violations}
+                self.violated_at |= {alarm_id(v): message.received or 0 for v in confirmed(message)}
                 if message.converged:
                     self.demand.take(message)
-                    if message.unobservable or misses_its_state(message) or self.demand.alarm:
+                    if self._doubted_buses() or misses_its_state(message) or self.demand.alarm:
                         self.doubted_at = message.received or 0
                 self.unassessed_since = (
                     (self.unassessed_since or now) if message.converged else None
@@ -77,6 +84,7 @@ class Picture:
                 self.unassessed_since = None if caught_up else self.unassessed_since and now
             case EstimateResult():
                 self.estimate = message
+                self.meters.take(message)
             case StabilityResult():
                 self.stability = message
             case OpfResult() | TapsResult():
@@ -92,22 +100,34 @@ class Picture:
         failed_at = self.estimate and not self.estimate.converged and self.estimate.time
         return bool(failed_at and self.flow and failed_at > (self.flow.received or 0))
 
-    def is_filled_in(self, element: str) -> bool:
+    def is_undecided(self, alarm: Alarm) -> bool:
+        """Whether its condition is too close to its limit to be told from the noise."""
+        result = self.verdict if alarm.contingency else self.flow
+        return bool(result and (alarm.id in result.lingering or alarm.id in result.unconfirmed))
+
+    def _doubted_buses(self) -> list[int]:
+        if not self.flow:
+            return []
+        suspect = [] if self.meters.doubts(SUSPECT) else self.flow.suspect_buses
+        return self.flow.unobservable + suspect
+
+    def is_in_doubt(self, element: str) -> bool:
         """Whether the last state only guesses at this element."""
         flow = self.flow
-        if not (flow and flow.unobservable):
+        doubted = self._doubted_buses()
+        if not (flow and doubted):
             return False
         if is_mostly_filled_in(flow):
             return True
         kind, _, number = element.partition(".")
         if kind == "bus":
-            return int(number) in flow.unobservable
+            return int(number) in doubted
         try:
             kind, position = self.network.element(element)
         except InputError:  # an outage with a name of its own, or an element of an earlier model
             return False
         places = self.network.branches.ends if kind == "branch" else self.network.generators.bus
-        return bool(np.isin(self.network.buses.id[places[..., position]], flow.unobservable).any())
+        return bool(np.isin(self.network.buses.id[places[..., position]], doubted).any())
 
     def _has_missed_a_message(self) -> bool:
         """One of this service's own handlers has failed, so the picture may lack a result."""
@@ -156,7 +176,8 @@ class Picture:
         }
         return {topic: result for topic, result in results.items() if result}
 
-    def status(self, now: float) -> Status:
+    def status(self, now: float, listed: Iterable[Alarm] = ()) -> Status:
+        """The state improves only as the `listed` alarms clear, so it is as steady as they are."""
         present = self.results()
         is_old = self.input_age_s(now) > self.settings.stale_s
         silent = is_old or self.trouble("powerflow", now) or self._has_missed_a_message()
@@ -175,26 +196,32 @@ class Picture:
             stale=bool(unsolved or self.trouble("contingency", now)),
             operating_state="unknown"
             if unsolved
-            else self._operating_state("contingency" in stale_results, now),
+            else self._operating_state("contingency" in stale_results, listed, now),
             input_age_s={topic: now - at for topic, at in inputs.items()},
             result_age_s={topic: now - (result.received or 0) for topic, result in present.items()},
             stale_results=stale_results,
             caveats=caveats_of(self.flow, self.verdict, self.stability),
         )
 
-    def _operating_state(self, verdict_is_stale: bool, now: float) -> OperatingState:
+    def _operating_state(
+        self, verdict_is_stale: bool, listed: Iterable[Alarm], now: float
+    ) -> OperatingState:
+        kinds = *NETWORK_LIMITS, *SUPPLY_LIMITS
+        standing = [one for one in listed if one.state == "active" and one.kind in kinds]
+        violated = [one.kind for one in standing if not one.contingency]
+        violated += [one.kind for one in confirmed(self.flow)] if self.flow else []
         flow, verdict = self.flow, self.verdict
         load_is_lost = flow and (self._supplied & (np.array(flow.vm_pu) == 0)).any()
-        if flow and any(violation.kind in NETWORK_LIMITS for violation in flow.violations):
+        if any(kind in NETWORK_LIMITS for kind in violated):
             return "extreme" if load_is_lost else "emergency"
         if load_is_lost:
             return "restorative"
-        if flow and flow.violations:
+        if violated:
             return "alert"
         if not flow or not verdict or verdict_is_stale or verdict.switching != flow.switching:
             return "unknown"
         stability = self.current_stability(now)
-        if not verdict.secure or (stability and stability.unstable):
+        if standing or not verdict.is_calm or (stability and stability.unstable):
             return "alert"
         is_open = self.has_dynamics and not (stability and stability.stable)
         is_doubted = (verdict.received or 0) <= self.doubted_at

@@ -14,8 +14,9 @@ from opsbus.bus.outputs import Alarm, Output, Status
 from opsbus.bus.topics import OUTPUTS
 from opsbus.runtime.service import Context, Service
 from opsbus_services.alarms.book import Book
-from opsbus_services.alarms.gauges import report_grid
+from opsbus_services.alarms.gauges import report_grid, report_rates
 from opsbus_services.alarms.picture import Picture
+from opsbus_services.alarms.rates import Rates
 from opsbus_services.alarms.storage import unstored_alarm
 
 URGENT, OTHERS = ("estimate", "powerflow", "contingency", "stability"), ("opf", "prices", "taps")
@@ -32,6 +33,8 @@ class AlarmService(Service):
         self.status: Status | None = None
         self.unstored: Alarm | None = None
         self.stored_at, self.snapshot_through = time.monotonic(), 0
+        self.rates = Rates()
+        report_rates(self.metrics, self.rates, self.book)
         report_grid(self.metrics, self.book, lambda: self.status if self.leads else None)
 
     async def start(self) -> None:
@@ -98,7 +101,9 @@ class AlarmService(Service):
             self.stamped(a, None if a.received and a.state == "active" else flow) for a in changed
         )
         self.stored_at = time.monotonic()
-        await self._publish_status(self.picture.status(time.time()))
+        await self._publish_status(
+            self.picture.status(time.time(), self.book.listed.alarms.values())
+        )
         if self.snapshot_through != self.book.listed.through:
             await self._take_snapshot()
 
@@ -121,6 +126,9 @@ class AlarmService(Service):
         for alarm in changed:
             listed.through = await self.lease.store(alarm)
             listed.apply(alarm)
+            if alarm.event == "raised" and not alarm.shelved_until:
+                self.metrics.count("alarms_raised", alarm.severity)
+                self.metrics.count("alarm_floods", amount=self.rates.note(alarm.id, time.time()))
             if (
                 alarm.event == "raised"
                 and alarm.received

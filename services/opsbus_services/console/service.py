@@ -10,11 +10,20 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
+import msgspec
 from aiohttp import web
 
 from opsbus.bus.codec import decode_input
 from opsbus.bus.connection import TROUBLE
-from opsbus.bus.outputs import Alarm, ContingencyResult, Output, PowerFlowResult, Result, Status
+from opsbus.bus.outputs import (
+    Alarm,
+    ContingencyResult,
+    EstimateResult,
+    Output,
+    PowerFlowResult,
+    Result,
+    Status,
+)
 from opsbus.bus.topics import LATEST, OUTPUTS, TOPIC_OF
 from opsbus.errors import InputError, NoSolutionError
 from opsbus.formats.coordinates import read_coordinates
@@ -121,6 +130,8 @@ class ConsoleService(Service):
             view: object = message
             if isinstance(message, PowerFlowResult) and message.converged:
                 view = await asyncio.to_thread(views.live_view, self.network, message)
+            elif isinstance(message, EstimateResult):  # the page does not show the sigmas
+                view = msgspec.structs.replace(message, buses=[], branches=[])
             self.board.put(topic, view)
         status = self.latest.get("status")
         assert status is None or isinstance(status, Status)

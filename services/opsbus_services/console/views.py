@@ -23,6 +23,7 @@ from opsbus.grid.live import LiveGrid
 from opsbus.grid.network import Network
 from opsbus.grid.outages import Criteria, Outage
 from opsbus.numerics.graph_drawing import draw_graph
+from opsbus.runtime.kinds import confirmed
 
 Names = Annotated[list[Annotated[str, Meta(max_length=1000)]], Meta(max_length=100)]
 View = dict[str, Any]
@@ -66,8 +67,8 @@ def model_view(model: str, places: Complexes | None) -> View:
 
 
 def live_view(network: Network, result: PowerFlowResult) -> View:
-    view = _state_view(_flow(network, result), result.violations)
-    return view | {"violation_count": result.violation_count}
+    view = _state_view(_flow(network, result), confirmed(result))
+    return view | {"violation_count": result.violation_count - len(result.unconfirmed)}
 
 
 def outage_view(result: PowerFlowResult, question: Question, criteria: Criteria) -> View:

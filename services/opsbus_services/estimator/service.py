@@ -3,17 +3,17 @@
 import time
 from collections import Counter
 
-from opsbus.analysis.estimation.solve import estimate
-from opsbus.analysis.resident import held
-from opsbus.arrays import Floats
-from opsbus.bus.columns import state_columns, switched
-from opsbus.bus.inputs import ESTIMATOR, State, Telemetry
-from opsbus.bus.outputs import MOST_LISTED, EstimateResult, Output
+import msgspec
+
+from opsbus.analysis.estimation.tracking import Track
+from opsbus.bus.columns import switched
+from opsbus.bus.inputs import ESTIMATOR, Telemetry
+from opsbus.bus.outputs import EstimateResult, Output
 from opsbus.formats.point_table import load_point_table
-from opsbus.grid.network import OperatingPoint
 from opsbus.runtime.intake import Intake
 from opsbus.runtime.service import Context
-from opsbus.runtime.solver import Solver, timed
+from opsbus.runtime.solver import Solver
+from opsbus_services.estimator.job import Job, solve
 from opsbus_services.estimator.scan import Scan
 
 
@@ -25,7 +25,10 @@ class EstimatorService(Solver[Output]):
             context.settings.points, context.network, context.settings.accuracy
         )
         super().__init__(context)
-        self.sigma = table.sigma_by_slot(self.settings.accuracy)
+        self.sigma = table.sigma_by_place(self.settings.accuracy)
+        self.repeats = table.repeats
+        self.track: Track | None = None
+        self.jumped_at = 0.0
         self.scan = Scan(table, self.settings.point_age_s)
         self.intake: Intake = Intake(self, {"telemetry": Telemetry}, self._merge, self.jobs.put)
         self.prior, self.feed = self.network.point, ""
@@ -53,35 +56,19 @@ class EstimatorService(Solver[Output]):
         self.dropped, self.dropped_names = Counter(), []
         if reason := self.scan.wrong_voltages(time.time()):
             result = EstimateResult(converged=False, reason=reason)
-            state = point = None
+            state = self.track = None
         else:
-            result, state, point = await self.in_pool(
-                solve, self.network.id, self.prior, values, self.sigma, settling
-            )
+            scan = values, self.sigma, self.repeats, settling, self.scan.take_fresh_share(values)
+            work = Job(self.network.id, *scan, self.prior, self.track)
+            result, state, self.track = await self.in_pool(solve, work)
         result.dropped, result.dropped_points = dropped, names
         await self.publish_result(result, cause)
-        if state and point and self.leads:
-            state.time, state.source, self.prior = cause.source_time or 0, source, point
+        if state and self.track and self.leads:
+            state.time = cause.source_time or 0
+            state.source = source
+            self.prior = self.track.point
+            if self.track.has_jumped:
+                self.jumped_at = state.time
+            if state.noise:
+                state.noise = msgspec.structs.replace(state.noise, jumped_at=self.jumped_at)
             await self.bus.publish(state)
-
-
-def solve(
-    model: str, prior: OperatingPoint, values: Floats, sigma: Floats, settling: bool
-) -> tuple[EstimateResult, State | None, OperatingPoint | None]:
-    found, outcome = timed(
-        lambda: estimate(held(model), prior, values, sigma, may_fill_most=settling)
-    )
-    if not found:
-        return EstimateResult(**outcome), None, None
-    network = found.topology.network
-    unobservable = network.buses.id[found.unobservable].tolist()
-    result = EstimateResult(
-        **outcome,
-        iterations=found.iterations,
-        measurements=found.measurements,
-        bad_points=found.bad,
-        unobservable=unobservable[:MOST_LISTED],
-        wrong_status=[branch + 1 for branch in found.wrong_status],
-    )
-    columns = state_columns(network, found.point)
-    return result, State(time=0, model=model, unobservable=unobservable, **columns), found.point

@@ -6,6 +6,8 @@ from dataclasses import replace
 from functools import lru_cache
 from typing import Any
 
+import msgspec
+
 from opsbus.analysis.estimation.units import wrong_injections
 from opsbus.analysis.powerflow.controls import Regulation
 from opsbus.analysis.powerflow.failure import short_buses
@@ -14,7 +16,7 @@ from opsbus.analysis.powerflow.tracking import Tracker
 from opsbus.analysis.resident import held
 from opsbus.bus.columns import point_of, power_flow_columns, switched, switching_of
 from opsbus.bus.connection import TROUBLE
-from opsbus.bus.inputs import Generation, Input, Load, State
+from opsbus.bus.inputs import Generation, Input, Load, Noise, State
 from opsbus.bus.outputs import Output, PowerFlowResult, Switching
 from opsbus.bus.topics import TOPIC_OF
 from opsbus.errors import NoSolutionError
@@ -27,6 +29,7 @@ from opsbus.runtime.intake import Intake
 from opsbus.runtime.service import Context
 from opsbus.runtime.solver import Solver, timed
 from opsbus_services.powerflow.angles import wrong_angles
+from opsbus_services.powerflow.judge import IntactJudge
 from opsbus_services.powerflow.updates import apply_generation, apply_load, apply_state
 
 UNSOLVED_ERROR_PU = 1.0  # stands for the error of a state that has no solution
@@ -48,7 +51,9 @@ class PowerFlowService(Solver[Output]):
         self.intake: Intake = Intake(
             self, {TOPIC_OF[kind]: kind for kind in UPDATES}, self._merge, self.jobs.put
         )
-        self.unobservable: list[int] = []
+        self.last_state: State | None = None
+        self.noise: Noise | None = None
+        self.judge = IntactJudge(self.network, self.settings.deadband_hold_s)
         self.unchecked: tuple[LiveGrid, State] | None = None  # the newest state, until it is solved
         self.wrong_state = ""  # why the last state cannot be right
         self.state_error_pu = 0.0
@@ -68,13 +73,17 @@ class PowerFlowService(Solver[Output]):
     def _merge(self, message: Input, _: float) -> None:
         self.grid = UPDATES[type(message)](self.grid, message)
         if isinstance(message, State):
-            self.unobservable = message.unobservable or []
+            self.last_state = message
+            self.noise = message.noise
             self.unchecked = self.grid, message
+        elif self.noise:  # what this input changes is no noise
+            self.noise = msgspec.structs.replace(self.noise, jumped_at=message.time)
 
     async def work(self, job: Output) -> None:
         grid = self.grid
         cause = self.intake.newest
-        unobservable = self.unobservable
+        state = self.last_state
+        noise = self.noise
         unchecked = self.unchecked
         if unchecked:
             result, solved = await self._check_state(*unchecked)
@@ -82,7 +91,12 @@ class PowerFlowService(Solver[Output]):
                 self.unchecked = None
         if not unchecked or unchecked[0] is not grid:  # later inputs have been merged into it
             result, solved = await self._solve_grid(grid, controls=self.criteria.controls)
-        result.unobservable, result.state_error_pu = unobservable, self.state_error_pu
+        result.state_error_pu = self.state_error_pu
+        result.unobservable = (state and state.unobservable) or []
+        result.suspect_buses = (state and state.suspect_buses) or []
+        if solved:
+            result.noise = noise
+            self.judge.weigh(result, solved, cause.source_time or 0)
         await self.publish_result(result, cause)
         if solved and self.grid.point.vm is grid.point.vm:  # unless a newer state has come
             self.grid = self.grid.starting_from(solved)

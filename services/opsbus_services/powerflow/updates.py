@@ -6,7 +6,8 @@ import numpy as np
 
 from opsbus.analysis.estimation.units import wrong_voltages
 from opsbus.arrays import Bools, Complexes, Floats, Ints, replaced
-from opsbus.bus.inputs import Generation, Load, State
+from opsbus.bus.columns import with_listed_shunts
+from opsbus.bus.inputs import Generation, Load, Noise, State
 from opsbus.errors import InputError
 from opsbus.grid.admittance import branch_admittances, branch_flows, bus_injections
 from opsbus.grid.injections import has_load, split_injection
@@ -49,6 +50,7 @@ def apply_state(grid: LiveGrid, message: State) -> LiveGrid:
     )
     _check_voltages(network, buses[vm != 0], vm[vm != 0])
     required_column(message, "gen_p_mw", "gen")
+    _check_noise(network, message.noise)
     vm, va = (
         replaced(np.zeros(len(network.buses)), buses, values) for values in (vm, np.radians(va))
     )
@@ -97,10 +99,21 @@ def _check_voltages(network: Network, buses: Ints, vm: Floats) -> None:
         raise InputError(f"{error}; {reason}" if reason else str(error)) from None
 
 
+def _check_noise(network: Network, noise: Noise | None) -> None:
+    counts = len(network.buses), len(network.branches), len(network.generators)
+    for name, count in zip(("vm_pu", "branch_mva", "gen_mw"), counts, strict=True):
+        if noise and len(getattr(noise, name)) != count:
+            raise InputError(f"noise.{name} must have {count} values, in the model's order")
+
+
 def _switched(grid: LiveGrid, message: State) -> OperatingPoint:
     network, point = grid.network, grid.point
     ratios = required_column(message, "tap_ratio", "tap_branch")
     check_range("tap_ratio", ratios, *PLAUSIBLE_PU)
+    if message.shunt_bus is not None or message.shunt_mvar is not None:
+        mvar = required_column(message, "shunt_mvar", "shunt_bus")
+        buses = positions(network, message, "shunt_bus", "bus")
+        point = with_listed_shunts(network, point, buses, mvar)
     return replace(
         point,
         branch_closed=_all_but(network, message, "open_branches", "branch", point.branch_closed),

@@ -6,7 +6,6 @@ from contextlib import suppress
 from dataclasses import dataclass
 
 import msgspec
-import numpy as np
 
 from opsbus.analysis.contingency.alone import solve_outage
 from opsbus.analysis.contingency.assessment import Assessment
@@ -22,55 +21,20 @@ from opsbus.bus.outputs import MOST_LISTED, PowerFlowResult, Setpoint
 from opsbus.errors import NoSolutionError
 from opsbus.grid.dynamics import DynamicCriteria
 from opsbus.grid.findings import Effect, Uncovered
-from opsbus.grid.limits import Limits, element_number
+from opsbus.grid.limits import element_number
 from opsbus.grid.loads import after_shedding
 from opsbus.grid.outages import Criteria
 from opsbus.runtime.kinds import NETWORK_LIMITS
+from opsbus_services.redispatch.leftover import Leftover
 
 MOST_REASONS = 10
-NO_WORSE = 0.02  # of a limit's scale
 
 
 @dataclass(frozen=True)
 class Advice:
     message: Setpoint
     switching: str
-    left: "Leftover"  # when it was first verified
-
-
-@dataclass(frozen=True)
-class Leftover:
-    """How insecure a dispatch is."""
-
-    violations: int
-    diverged: int
-    insecure: int
-    worst_excess: float
-    faults: frozenset[str]  # those that are not stable
-
-    @classmethod
-    def of(cls, assessment: Assessment, stability: Stability | None) -> "Leftover":
-        base = assessment.base
-        now = Limits.normal(base.network).excess(slice(None), base.monitored)
-        worst = float(np.append(now, assessment.excess).max(initial=0))
-        faults = frozenset(
-            one.id for one in (stability.outcomes if stability else ()) if not one.stable
-        )
-        counts = len(assessment.intact_violations), len(assessment.diverged), assessment.insecure
-        return cls(*counts, worst, faults)
-
-    def is_no_worse_than(self, first: "Leftover") -> bool:
-        """A large grid has many limits that a small change in load carries back and forth."""
-        counts = (
-            (self.violations, first.violations),
-            (self.diverged, first.diverged),
-            (self.insecure, first.insecure),
-        )
-        return (
-            all(now <= 1.1 * then for now, then in counts)
-            and self.worst_excess <= first.worst_excess + NO_WORSE
-            and self.faults <= first.faults
-        )
+    left: Leftover  # when it was first verified
 
 
 def advise(
@@ -120,12 +84,13 @@ def verify_again(
         stability = assess_stability(flow, dynamic) if dynamic else None
     except NoSolutionError:
         return None
-    now = Leftover.of(assessment, stability)
-    secure = assessment.secure and not now.faults and not old.shedding
+    now = Leftover.of(assessment, stability, state.noise)
+    secure = now.is_secure and not old.shedding
     if not (secure or (not old.secure and now.is_no_worse_than(standing.left))):
         return None
     worsened = {left.id for left in old.uncovered if left.worsened}
-    found = uncovered(assessment) + (unstable_faults(stability) if stability else [])
+    found = [] if secure else uncovered(assessment)
+    found += unstable_faults(stability) if stability else []
     left = [Uncovered(u.id, u.reason, u.id in worsened) for u in found]
     message = msgspec.structs.replace(
         old, secure=secure, uncovered=left[:MOST_LISTED], uncovered_count=len(left)

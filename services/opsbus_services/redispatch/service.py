@@ -22,16 +22,20 @@ from opsbus.bus.outputs import (
     StabilityResult,
     Status,
 )
+from opsbus.grid.network import Network
 from opsbus.runtime.doubts import caveats_of, is_mostly_filled_in, misses_its_state
-from opsbus.runtime.kinds import NETWORK_LIMITS, alarm_id
+from opsbus.runtime.evidence import CLEAR_SIGMAS, Sigmas
+from opsbus.runtime.kinds import NETWORK_LIMITS, alarm_id, confirmed, diverged_id
 from opsbus.runtime.service import Context
 from opsbus.runtime.solver import Outcome, Solver, timed
+from opsbus_services.redispatch.accepted import AcceptedMoves
 from opsbus_services.redispatch.advice import Advice, advise, verify_again
 
 MOVED = 0.08  # of the demand or of a limit; well above the noise of an estimate
 EASED = 0.5  # advice is made afresh once the worst excess has shrunk to this share
 IN_FLIGHT_S = 0.25  # for an input that was sent just before a command to be solved
-ANSWER_S = 6.0  # a requester waits for ten
+ANSWER_S = 8.5  # a requester waits for ten
+STEADY_CHECK_S = 10.0  # between verifications, while the grid only drifts
 
 
 class RedispatchService(Solver[Result]):
@@ -42,11 +46,13 @@ class RedispatchService(Solver[Result]):
         self.effort = Effort(self.settings.margin_pct / 100, self.settings.search_s)
         self.flow: PowerFlowResult | None = None
         self.verified_at: PowerFlowResult | None = None
+        self.verified_when = 0.0
         self.verdict: ContingencyResult | None = None
         self.stability: StabilityResult | None = None
         self.standing: Advice | None = None
         self.excess_when_advised = 0.0
         self.dismissed: set[str] = set()  # the troubles for which the operator wants no advice
+        self.accepted = AcceptedMoves(self.settings.advice_s)
         self.changing = asyncio.Lock()
         self.accepting: dict[str, asyncio.Task[Reply]] = {}  # by the advice's id
 
@@ -105,12 +111,12 @@ class RedispatchService(Solver[Result]):
 
     def _is_insecure(self) -> bool:
         verdict, stability = self.verdict, self.stability
-        return bool((verdict and not verdict.secure) or (stability and stability.unstable))
+        return bool((verdict and not verdict.is_calm) or (stability and stability.unstable))
 
     def _secure_as_of(self) -> float | None:
         """If the outages and the faults are survived, when the older verdict's input arrived."""
         verdict, stability = self.verdict, self.stability
-        if not (verdict and verdict.secure) or (
+        if not (verdict and verdict.is_calm) or (
             self.dynamic and not (stability and stability.stable)
         ):
             return None
@@ -121,7 +127,8 @@ class RedispatchService(Solver[Result]):
         found = {fault.id for fault in faults if not fault.stable}
         if verdict := self.verdict:
             threatened = (alarm_id(threat.violation) for threat in verdict.threats)
-            found |= {verdict.switching, *verdict.diverged, *threatened}
+            found |= {verdict.switching, *map(diverged_id, verdict.diverged), *threatened}
+            found = found.difference(verdict.unconfirmed).union(verdict.lingering)
         return found
 
     def _is_dismissed(self) -> bool:
@@ -146,16 +153,19 @@ class RedispatchService(Solver[Result]):
         flow, standing = self.flow, self.standing
         if not (flow and flow.converged and self.is_fresh(flow)):
             return
+        is_steady = _is_steady(self.verified_at, flow)
+        if standing and is_steady:
+            age_s = time.time() - self.verified_when
+            if self.accepting or age_s < min(STEADY_CHECK_S, self.settings.advice_s / 4):
+                return
         excess = _worst_excess(self.verdict) if self.verdict else 0.0
-        if (
-            standing
-            and standing.message.status == "recommended"
-            and excess < EASED * self.excess_when_advised
-        ):
+        has_eased = excess < EASED * self.excess_when_advised and not is_steady
+        if standing and standing.message.status == "recommended" and has_eased:
             standing = None
+        effort = replace(self.effort, accepted=self.accepted.still_binding(flow, time.time()))
         try:
             advice, outcome = await self.in_pool(
-                _solve, flow, self.criteria, self.dynamic, self.effort, standing
+                _solve, flow, self.criteria, self.dynamic, effort, standing
             )
         except Exception:
             await self._withdraw("it could not be verified again")
@@ -181,7 +191,7 @@ class RedispatchService(Solver[Result]):
         )
         async with self.changing:
             if not (self._objection(advice) or self._is_dismissed()):
-                self.verified_at = flow
+                self._note_verified(flow)
                 await self._stand(advice)
 
     async def _renew(self, verified: Advice, flow: PowerFlowResult) -> None:
@@ -189,11 +199,15 @@ class RedispatchService(Solver[Result]):
         async with self.changing:
             if not self.standing or (old := self.standing.message).id != verified.message.id:
                 return
-            self.verified_at = flow
-            same = {left.id for left in old.uncovered} == {
-                left.id for left in verified.message.uncovered
-            }
-            same &= old.caveats == self._caveats(flow)
+            if _is_steady(self.verified_at, flow):  # noise carries some outages back and forth
+                same = {*caveats_of(flow)} <= {*old.caveats}
+            else:
+                left = [
+                    {one.id for one in message.uncovered} for message in (old, verified.message)
+                ]
+                same = left[0] == left[1] and old.caveats == self._caveats(flow)
+            same &= old.secure == verified.message.secure
+            self._note_verified(flow)
             if not same or old.expires - time.time() < self.settings.advice_s / 2:
                 expires = max(old.expires, (flow.received or 0) + self.settings.advice_s)
                 await self._stand(
@@ -241,7 +255,7 @@ class RedispatchService(Solver[Result]):
         flow = self.flow
         if not (advice and flow) or advice.message.id != name or self._objection(advice):
             return "the advice has just been withdrawn"
-        if self.verified_at and _has_moved(self.verified_at, flow):
+        if self.verified_at and _has_moved(self.network, self.verified_at, flow):
             return "the grid has changed, and it is not verified again yet"
         if is_mostly_filled_in(flow) or misses_its_state(flow):
             return f"it cannot be verified just now: {caveats_of(flow)[0]}"
@@ -276,9 +290,9 @@ class RedispatchService(Solver[Result]):
             verified = await self.in_pool(verify_again, flow, self.criteria, self.dynamic, advice)
             if not verified:
                 return await self._refuse_outdated(name, flow)
-            self.verified_at = flow
+            self._note_verified(flow)
             advice = self._with(verified, flow)
-            if self.flow is flow:
+            if self.flow is flow or _is_steady(flow, self.flow):
                 break
         async with self.changing:
             reason = self._obstacle(name)
@@ -288,6 +302,7 @@ class RedispatchService(Solver[Result]):
             expires = self.standing.message.expires
             message = msgspec.structs.replace(advice.message, expires=expires, **answer)
             await self._stand(replace(advice, message=message))
+            self.accepted.add(message.setpoints, self.verified_at, time.time())
         if not self.leads:
             raise DeposedError
         return Reply(ok=True)
@@ -297,6 +312,10 @@ class RedispatchService(Solver[Result]):
         await self._withdraw(reason, only=name)
         self.jobs.put(flow)
         return Reply(ok=False, reason=reason)
+
+    def _note_verified(self, flow: PowerFlowResult) -> None:
+        self.verified_at = flow
+        self.verified_when = time.time()
 
     def _caveats(self, flow: PowerFlowResult) -> list[str]:
         return caveats_of(flow, self.verdict, self.stability)
@@ -331,12 +350,21 @@ def _withdrawn(message: Setpoint, reason: str) -> Setpoint:
     return msgspec.structs.replace(message, status="withdrawn", reasons=[reason])
 
 
-def _has_moved(then: PowerFlowResult, now: PowerFlowResult) -> bool:
+def _is_steady(then: PowerFlowResult | None, now: PowerFlowResult | None) -> bool:
+    """Whether only noise and a slow drift lie between two states."""
+    return bool(
+        then and then.noise and now and now.noise and then.noise.jumped_at == now.noise.jumped_at
+    )
+
+
+def _has_moved(network: Network, then: PowerFlowResult, now: PowerFlowResult) -> bool:
     """In its demand, or towards a worse violation."""
     before = {alarm_id(v): abs(v.value - v.limit) for v in then.violations}
+    sigmas = now.noise and Sigmas(network, now.noise)
     worse = (
-        abs(v.value - v.limit) - before.get(alarm_id(v), 0) > MOVED * v.limit
-        for v in now.violations
+        abs(v.value - v.limit) - before.get(alarm_id(v), 0)
+        > MOVED * v.limit + (CLEAR_SIGMAS * sigmas.of(v) if sigmas else 0)
+        for v in confirmed(now)
         if v.kind in NETWORK_LIMITS  # the others' limits may be zero, or less
     )
     return any(worse) or not math.isclose(sum(then.load_p_mw), sum(now.load_p_mw), rel_tol=MOVED)

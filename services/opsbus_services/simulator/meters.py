@@ -7,7 +7,7 @@ import numpy as np
 from opsbus.analysis.estimation.readings import true_readings
 from opsbus.analysis.powerflow.solve import PowerFlow
 from opsbus.arrays import Floats, Ints
-from opsbus.grid.points import SWITCHES, PointTable
+from opsbus.grid.points import CURRENTS, SWITCHES, PointTable
 from opsbus_services.simulator.scenario import Event
 
 WILD_SIGMAS = 50  # a wild meter's error, unless the scenario gives one
@@ -30,7 +30,7 @@ class Meters:
         self._until = {fault: np.zeros(count) for fault in ("stuck", "wild", "dropout")}
         self._error, self._shown, self._sent = np.zeros(count), *np.full((2, count), np.nan)
         self._is_switch = table.points.of_kinds(*SWITCHES)[table.slots]
-        self._is_voltage = table.points.of_kinds("bus.vm")[table.slots]
+        self._is_a_size = table.points.of_kinds("bus.vm", "bus.kv", *CURRENTS)[table.slots]
         self._full_scan_due = -np.inf
 
     def undergo(self, event: Event) -> None:
@@ -45,7 +45,7 @@ class Meters:
         stuck, wild, silent = (time_s < until for until in self._until.values())
         values = true_readings(table.points, flow)[table.slots]
         values += self.noise * table.sigma * self._random.standard_normal(len(values))
-        values = np.where(self._is_voltage, abs(values), values)  # of a dead bus
+        values = np.where(self._is_a_size, abs(values), values)  # of a dead bus
         values = np.where(wild, np.where(self._is_switch, 1 - values, values + self._error), values)
         self._shown = values = np.where(stuck & np.isfinite(self._shown), self._shown, values)
 

@@ -47,12 +47,13 @@ function single(alarm, kind) {
 }
 
 function group(alarms) {
+  const members = alarms.toSorted((a, b) => Boolean(b.leads_group) - Boolean(a.leads_group));
   const [{ group: id, group_text: cause }] = alarms;
   const isOpen = opened.has(id) !== alarms.length <= 4; // a small group starts open
   const toggle = () => (opened.delete(id) || opened.add(id), show());
   const title = h("span.link", { onclick: toggle, role: "button", ariaExpanded: String(isOpen) }, `${isOpen ? "▾" : "▸"} ${counted(alarms.length, "alarm")} after ${cause}`);
-  const note = isOpen ? "" : `Among them: ${alarms[0].text}`;
-  return [line("group", id, alarms, title, note), isOpen && alarms.slice(0, MOST_SHOWN).map((alarm) => single(alarm, "member")), isOpen && more(alarms.length)];
+  const note = isOpen ? "" : `First: ${members[0].text}`;
+  return [line("group", id, alarms, title, note), isOpen && members.slice(0, MOST_SHOWN).map((alarm) => single(alarm, "member")), isOpen && more(alarms.length)];
 }
 
 const more = (count) => count > MOST_SHOWN && h("p.soft", {}, `${count - MOST_SHOWN} more: use the filter.`);

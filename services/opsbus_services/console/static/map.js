@@ -23,7 +23,8 @@ function flags(state) {
   for (const element of study?.elements ?? []) add(element, "study", element.startsWith("bus.") ? "" : "out");
   for (const violation of state?.violations ?? []) add(violation.element, toneOf(violation), level(violation));
   for (const { violation } of !study && isCurrent("contingency") ? live.contingency.threats : []) {
-    add(violation.element, "warning", level(violation));
+    const isNoise = live.contingency.unconfirmed.includes(`${violation.kind}.${violation.element}`);
+    if (!isNoise) add(violation.element, "warning", level(violation));
   }
   return [...found.values(), ...(chosen ? [{ ...chosen, tone: "study" }] : [])];
 }
