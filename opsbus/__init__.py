@@ -7,6 +7,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from opsbus.api.advising import redispatch
     from opsbus.api.cases import modified, with_solution, write_case
     from opsbus.api.checking import check
     from opsbus.api.dynamics import stability
@@ -15,7 +16,7 @@ if TYPE_CHECKING:
     from opsbus.api.optimum import opf
     from opsbus.api.output import write_report
     from opsbus.api.pricing import prices
-    from opsbus.api.studies import contingencies, redispatch
+    from opsbus.api.studies import contingencies
     from opsbus.api.tap_schedule import taps
     from opsbus.errors import InputError, NoSolutionError
     from opsbus.formats.cases import read_case
@@ -50,6 +51,7 @@ _HOMES = {
     "opf": "api.optimum",
     "power_flow": "api.flow",
     "prices": "api.pricing",
+    "redispatch": "api.advising",
     "stability": "api.dynamics",
     "taps": "api.tap_schedule",
     "write_report": "api.output",

@@ -20,7 +20,7 @@ from opsbus.errors import InputError
 from opsbus.runtime.cluster import _checked
 from opsbus.runtime.settings import Settings
 
-FEEDS = {"telemetry", "state", "load", "generation", "forecast"}
+FEEDS = {"telemetry", "state", "load", "generation", "forecast", "rating"}
 MAY_PUBLISH = {
     "viewer": set(),
     "feed": FEEDS,

@@ -173,6 +173,7 @@ class ContingencyReport(Report, kw_only=True):
     insecure: int
     violations: list[Violation]  # before any outage
     contingencies: list[Contingency]
+    known_count: int = 0
     corrective: list[CorrectivePlan] = []  # in the same order
 
 
@@ -190,6 +191,7 @@ class RedispatchReport(GridReport[BusRow], kw_only=True):
     cost_of_stability: float | None
     caps: list[Cap]
     shedding: list[Shedding]
+    known_count: int = 0
     unstable_before: int = 0
     faults: list[FaultOutcome] = []
     corrections: list[CorrectionStep] = []

@@ -8,8 +8,9 @@ import numpy as np
 from opsbus.analysis.opf.solve import OptimalFlow
 from opsbus.analysis.powerflow.solve import PowerFlow
 from opsbus.arrays import Bools, Floats, Ints, replaced
-from opsbus.bus.outputs import MOST_LISTED, PowerFlowResult, Switching
+from opsbus.bus.outputs import MOST_LISTED, PowerFlowResult, Ratings, Switching
 from opsbus.grid.columns import digest
+from opsbus.grid.findings import Violation
 from opsbus.grid.loads import drawn_load, with_drawn_load
 from opsbus.grid.network import Network, OperatingPoint
 from opsbus.grid.outages import DEFAULT_CRITERIA, Criteria
@@ -17,7 +18,10 @@ from opsbus.grid.outages import DEFAULT_CRITERIA, Criteria
 
 def grid_columns(flow: PowerFlow, criteria: Criteria) -> dict[str, Any]:
     """The fields of a GridResult."""
-    violations = flow.violations(criteria)
+    return _grid_columns(flow, flow.violations(criteria))
+
+
+def _grid_columns(flow: PowerFlow, violations: list[Violation]) -> dict[str, Any]:
     return _voltages_and_outputs(flow.network, flow.point) | {
         "switching": digest(flow.point.switching),
         "iterations": flow.iterations,
@@ -33,8 +37,10 @@ def power_flow_columns(flow: PowerFlow, criteria: Criteria = DEFAULT_CRITERIA) -
     retapped = flow.point.tap_ratio != flow.network.point.tap_ratio
     moved = flow.network.shunts(flow.point) != flow.network.shunts(flow.network.point)
     changes = [change * flow.network.base_mva for change in flow.point.shunt_change]
+    violations = flow.violations(criteria)
     return {
-        **grid_columns(flow, criteria),
+        **_grid_columns(flow, violations),
+        "known_count": sum(violation.known for violation in violations),
         **_loads_and_switching(flow.network, flow.point, retapped),
         "shunt_change_mvar": changes,
         **_shunts(flow.network, flow.point, moved),
@@ -120,6 +126,20 @@ def point_of(network: Network, result: PowerFlowResult) -> OperatingPoint:
         point = with_listed_shunts(network, point, buses, np.array(result.shunt_mvar))
     loads = np.array(result.load_p_mw) / base, np.array(result.load_q_mvar) / base
     return with_drawn_load(network, point, *loads)
+
+
+def criteria_at(criteria: Criteria, flow: PowerFlowResult) -> Criteria:
+    """The criteria with the ratings that were in force for this power flow."""
+    return with_ratings(criteria, flow.ratings)
+
+
+def with_ratings(criteria: Criteria, ratings: Ratings | None) -> Criteria:
+    if not ratings:
+        return criteria
+    base = ratings.base_mva
+    rows = zip(ratings.branch, ratings.normal_mva, ratings.emergency_mva, strict=True)
+    per_unit = tuple((k - 1, normal / base, emergency / base) for k, normal, emergency in rows)
+    return replace(criteria, monitoring=replace(criteria.monitoring, ratings=per_unit))
 
 
 def switching_of(network: Network, point: OperatingPoint) -> Switching:

@@ -86,6 +86,17 @@ class Forecast(Input, kw_only=True):
     bus: list[Id] | None = None
 
 
+class Rating(Input, kw_only=True):
+    """Ratings for any subset of branches, in place of the model's until they expire."""
+
+    branch: list[Id]
+    normal_mva: list[float]
+    emergency_mva: Annotated[
+        list[float] | None, Meta(description="After an outage; by default, the normal rating")
+    ] = None
+    expires: Annotated[float | None, Meta(description="Unix seconds; by default, never")] = None
+
+
 class Command(Struct, kw_only=True):
     """A request about one piece of advice or one alarm."""
 

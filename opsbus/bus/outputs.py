@@ -70,6 +70,22 @@ class Switching(Struct):
     format: int = 1
 
 
+class KeptRatings(Struct):
+    """Stored, so that a restart does not fall back on the model's ratings."""
+
+    rows: list[tuple[int, float, float, float]]  # branch, normal and emergency MVA, and expiry
+    format: int = 1
+
+
+class Ratings(Struct):
+    """Those from `rating` inputs that are in force."""
+
+    branch: list[int]
+    normal_mva: list[float]
+    emergency_mva: list[float]
+    base_mva: Annotated[float, Meta(description="The model's")]
+
+
 class BusSigma(Struct, gc=False):
     id: int
     vm_sigma_pu: float
@@ -137,6 +153,8 @@ class PowerFlowResult(GridResult, kw_only=True):
     noise: Annotated[Noise | None, Meta(description="As given in the last state")] = None
     unconfirmed: Unconfirmed = []
     lingering: Lingering = []
+    known_count: Annotated[int, Meta(description="Of its violations, those that are known")] = 0
+    ratings: Annotated[Ratings | None, Meta(description="In place of the model's")] = None
 
 
 class OpfResult(GridResult, kw_only=True):
@@ -193,6 +211,7 @@ class ContingencyResult(Result, kw_only=True):
     secure: bool = False
     checked: int = 0
     insecure: Annotated[int, Meta(description="Outages that diverge, or add to the violations")] = 0
+    known_count: Annotated[int, Meta(description="Known violations, which do not count")] = 0
     contingencies: list[Contingency] = []
     threats: Annotated[list[Threat], Meta(description="Each element's worst outage")] = []
     diverged: list[str] = []

@@ -1,6 +1,7 @@
 """Records the inputs on a bus, and plays them back."""
 
 import asyncio
+import math
 import time
 import uuid
 from collections.abc import Iterable
@@ -12,9 +13,9 @@ from nats.aio.msg import Msg
 
 from opsbus.bus.codec import decode_input, encode
 from opsbus.bus.connection import TROUBLE, Bus
-from opsbus.bus.inputs import ESTIMATOR, Input
+from opsbus.bus.inputs import ESTIMATOR, Input, Rating
 from opsbus.bus.outputs import ContingencyResult, EstimateResult, PowerFlowResult, Result
-from opsbus.bus.topics import MEASUREMENTS, TOPIC_OF, subject
+from opsbus.bus.topics import RECORDED, TOPIC_OF, subject
 from opsbus.errors import InputError, ServiceError
 from opsbus.formats.recording import LARGEST_RECORD, Entry, append
 
@@ -24,7 +25,7 @@ PATIENCE_S = 300.0
 
 def _decoded(topic: str, data: bytes) -> Input | None:
     with suppress(InputError, KeyError):
-        return decode_input(data, MEASUREMENTS[topic], LARGEST_RECORD)
+        return decode_input(data, RECORDED[topic], LARGEST_RECORD)
     return None
 
 
@@ -38,7 +39,7 @@ class Recorder:
     async def take(self, raw: Msg) -> None:
         topic = raw.subject.rpartition(".")[2]
         state = _decoded(topic, raw.data) if topic == "state" else None
-        if topic not in MEASUREMENTS or (state and state.source.startswith(ESTIMATOR)):
+        if topic not in RECORDED or (state and state.source.startswith(ESTIMATOR)):
             return
         try:
             append(self.file, Entry(time.time(), topic, raw.data))
@@ -80,11 +81,16 @@ class Player:
 
     async def _send(self, entry: Entry) -> None:
         message, data = _decoded(entry.topic, entry.data), entry.data
+        if isinstance(message, Rating) and message.expires is not None:
+            left_s = (message.expires - entry.received) / (
+                self.speed if self.speed < math.inf else 1
+            )
+            message = msgspec.structs.replace(message, expires=time.time() + left_s)
         if message:
             data = encode(
                 msgspec.structs.replace(message, source=(self._run + message.source)[:180])
             )
-        if entry.topic not in MEASUREMENTS:
+        if entry.topic not in RECORDED:
             raise InputError(
                 f"the recording holds {entry.topic[:40]!r}, which is not a measurement"
             )
@@ -95,7 +101,8 @@ class Player:
         try:
             if not (reply := await self.bus.request(entry.topic, data)).ok:
                 return self.refusals.append(reply.reason)
-            await asyncio.wait_for(self._answered.wait(), PATIENCE_S)
+            if not isinstance(message, Rating):  # which has no result under its own time
+                await asyncio.wait_for(self._answered.wait(), PATIENCE_S)
         except TROUBLE:
             raise ServiceError(
                 f"no service answers {entry.topic}; is `opsbus up` running? See --wait"

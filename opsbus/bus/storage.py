@@ -1,4 +1,4 @@
-"""The latest results, the last switching and the running model."""
+"""The latest results, the last switching and ratings, and the running model."""
 
 import base64
 import hashlib
@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 from opsbus.bus.codec import decode_output, encode
 from opsbus.bus.connection import cancellable
 from opsbus.bus.model import Model, unpack
-from opsbus.bus.outputs import Output, Switching
+from opsbus.bus.outputs import KeptRatings, Output, Switching
 from opsbus.bus.streams import Streams
 from opsbus.bus.topics import EVENTS, TOPIC_OF, subject
 
@@ -34,6 +34,14 @@ class Storage(Streams):
     async def get_switching(self, model: str) -> Switching | None:
         raw = await self.message("switching", self.key("switching", model))
         return decode_output(raw.data or b"", Switching) if raw else None
+
+    @cancellable
+    async def put_ratings(self, model: str, ratings: KeptRatings) -> None:
+        await self.jetstream.publish(self.key("switching", f"ratings-{model}"), encode(ratings))
+
+    async def get_ratings(self, model: str) -> KeptRatings | None:
+        raw = await self.message("switching", self.key("switching", f"ratings-{model}"))
+        return decode_output(raw.data or b"", KeptRatings) if raw else None
 
     @cancellable
     async def put_model(self, packed: bytes) -> None:

@@ -13,8 +13,9 @@ MEASUREMENTS: dict[str, type[inputs.Input]] = {
     "state": inputs.State,
     "telemetry": inputs.Telemetry,
 }
+RECORDED: dict[str, type[inputs.Input]] = {**MEASUREMENTS, "rating": inputs.Rating}
 INPUTS: dict[str, type[Struct]] = {
-    **MEASUREMENTS,
+    **RECORDED,
     "forecast": inputs.Forecast,
     "command": inputs.Command,
 }

@@ -32,6 +32,7 @@ from opsbus.cli import (
     up,
     watch,
 )
+from opsbus.cli.options import Command
 from opsbus.cli.terminal import complain, show_log
 from opsbus.errors import InputError, NoSolutionError, ServiceError
 
@@ -74,7 +75,7 @@ for panel, commands in {
     ),
 }.items():
     for command in commands:
-        app.command(rich_help_panel=panel)(command)  # type: ignore[type-var]
+        app.command(cls=Command, rich_help_panel=panel)(command)  # type: ignore[type-var]
 
 
 def _show_version(wanted: bool) -> None:

@@ -6,10 +6,14 @@ from typer import Argument, Option
 
 from opsbus.cli.options import (
     CASE_HELP,
+    Area,
     Config,
     Grid,
     HttpPort,
+    KnownFile,
     LiveOutages,
+    MinKv,
+    Monitor,
     Nats,
     Port,
     Supplement,
@@ -33,6 +37,10 @@ def demo(
     port: Port = None,
     http_port: HttpPort = None,
     outages: LiveOutages = None,
+    monitor: Monitor = None,
+    area: Area = None,
+    min_kv: MinKv = None,
+    known: KnownFile = None,
     supplement: Supplement = None,
     config: Config = None,
 ) -> None:
@@ -58,6 +66,10 @@ def demo(
         port=port,
         http_port=http_port,
         outages=outages,
+        monitor=monitor,
+        area=area or None,
+        min_kv=min_kv,
+        known=known,
     )
     played = play(
         settings, read_model(case, settings), once=once, stability=stability, manual=manual

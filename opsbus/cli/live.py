@@ -1,6 +1,7 @@
 """What the live commands share: the model, the banner, and running until interrupted."""
 
 import asyncio
+import shlex
 from collections.abc import Coroutine
 from contextlib import suppress
 from typing import Any
@@ -15,10 +16,11 @@ from opsbus.bus.connection import TROUBLE, Bus
 from opsbus.bus.model import Model
 from opsbus.bus.storage import Storage
 from opsbus.cli import interrupts
-from opsbus.cli.messages import Printer
+from opsbus.cli.messages import KNOWN_FILE, Printer
 from opsbus.cli.terminal import complain, counted, plain, say
 from opsbus.errors import InputError, NoSolutionError
 from opsbus.formats.cases import read_case, read_outage_list
+from opsbus.formats.monitoring import load_monitoring
 from opsbus.grid.dynamics import DynamicCriteria
 from opsbus.grid.network import Network
 from opsbus.grid.outages import Criteria, require_outages
@@ -69,9 +71,35 @@ def read_model(case: str, settings: Settings) -> Model:
         settings.controls,
         settings.unlimited_slack,
         settings.max_lost_load_pct,
+        load_monitoring(
+            network,
+            monitor=settings.monitor,
+            area=settings.area,
+            min_kv=settings.min_kv,
+            known=settings.known,
+        ),
     )
     require_outages(find_topology(network, network.point), outages)
     return Model(network, criteria, dynamic=_dynamic(network, settings))
+
+
+def known_command(case: str, settings: Settings) -> str:
+    """The command that writes the known violations, by the same rules as these settings."""
+    usual = Settings()
+    words = ["opsbus", "n1", case]
+    for name in ("outages", "band_widening_pu", "max_lost_load_pct", "monitor", "min_kv"):
+        value = getattr(settings, name)
+        if value != getattr(usual, name):
+            words += [f"--{name.replace('_', '-')}", str(value)]
+    tables = settings.supplement
+    for table in [tables] if isinstance(tables, str) else tables:
+        words += ["--supplement", table]
+    for area in settings.area:
+        words += ["--area", str(area)]
+    words += ["--no-q-limits"] * (not settings.q_limits)
+    words += ["--controls"] * settings.controls
+    words += ["--unlimited-slack"] * settings.unlimited_slack
+    return shlex.join([*words, "--write-known", KNOWN_FILE])
 
 
 def _dynamic(network: Network, settings: Settings) -> DynamicCriteria | None:
@@ -118,9 +146,12 @@ def show_banner(host: Host) -> None:
     say(f"  http  {host.http_url}, with the console, /metrics and /api/v1")
 
 
-async def serve(settings: Settings, names: list[str] | None, model: Model | None) -> None:
+async def serve(
+    settings: Settings, names: list[str] | None, model: Model | None, known_hint: str | None = None
+) -> None:
     async with hosting(settings, find_services(names), model) as host:
-        await Printer(host.bus, lambda name: host.model.network.describe(name)).show_changes()
+        printer = Printer(host.bus, lambda name: host.model.network.describe(name), known_hint)
+        await printer.show_changes()
         show_banner(host)
         say("Waiting for input. Ctrl-C stops it.")
         await asyncio.Future()

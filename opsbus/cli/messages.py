@@ -15,6 +15,7 @@ from opsbus.bus.outputs import (
     GridResult,
     OpfResult,
     Output,
+    PowerFlowResult,
     PricesResult,
     Rejected,
     Result,
@@ -30,6 +31,8 @@ from opsbus.cli.terminal import counted, number, plain, say
 LISTED = 8  # lines under one message
 FLOOD = 12  # alarms or rejections a second; `opsbus watch` shows every one
 BACKLOG = 1000
+MANY_VIOLATIONS = 10  # in the first result; so many have probably stood for long
+KNOWN_FILE = "known.csv"
 _STATE_STYLES = {
     "normal": "green",
     "alert": "yellow",
@@ -61,7 +64,11 @@ class _Words(NamedTuple):
 
 
 class Printer:
-    def __init__(self, bus: Bus, describe: Callable[[str], str]) -> None:
+    def __init__(
+        self, bus: Bus, describe: Callable[[str], str], known_hint: str | None = None
+    ) -> None:
+        """`known_hint` is a command to suggest if the first verdict has many violations."""
+        self._known_hint = known_hint
         self.bus, self.describe = bus, describe
         self._last: dict[type, object] = {}
         self._second, self._in_second = 0, 0
@@ -105,6 +112,16 @@ class Printer:
         if self._last.get(type(message)) != gist:
             self._last[type(message)] = gist
             self.tell(*self._words(message))
+        if isinstance(message, ContingencyResult) and message.converged:
+            self._suggest_known(message)
+
+    def _suggest_known(self, result: ContingencyResult) -> None:
+        command = self._known_hint
+        self._known_hint = None
+        count = len(result.threats) + len(result.diverged)
+        if command and count >= MANY_VIOLATIONS:
+            text = f"if these {count:,} violations are known, and need no alarm or advice, run"
+            self.tell("hint", text, "cyan", [command, f"and start again with --known {KNOWN_FILE}"])
 
     def _show_unless_flooded(self, message: Output) -> None:
         second = int(time.monotonic())
@@ -187,6 +204,8 @@ class Printer:
                         else f"{message.aim} {message.objective:.6g}, "
                     )
                 violations = counted(message.violation_count, "violation")
+                if isinstance(message, PowerFlowResult) and message.known_count:
+                    violations += f", {message.known_count:,} known"
                 found = f"losses {number(message.losses_mw)} MW, {violations}"
                 return _Words(label, f"{cost}{found} ({seconds(message.solve_s)})")
             case _:
@@ -194,6 +213,8 @@ class Printer:
 
     def _outages(self, result: ContingencyResult) -> _Words:
         outages = f"{counted(result.checked, 'outage')} ({seconds(result.solve_s)})"
+        if result.known_count:
+            outages += f", apart from {counted(result.known_count, 'known violation')}"
         if result.is_calm and not result.secure:
             return _Words("contingency", f"no limit is passed by more than the noise in {outages}")
         if not result.insecure:

@@ -1,4 +1,5 @@
 from collections import Counter
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Literal
 
 from typer import Option
@@ -6,19 +7,24 @@ from typer import Option
 import opsbus
 from opsbus.cli.options import (
     AllRows,
+    Area,
     AsJson,
     BandWidening,
     Case,
     Cluster,
     Controls,
+    KnownFile,
     MaxLostLoad,
     Method,
+    MinKv,
+    Monitor,
     NoQLimits,
     Outages,
     Output,
     Supplement,
     UnlimitedSlack,
     Workers,
+    check_known_output,
 )
 from opsbus.cli.study import (
     answer,
@@ -30,7 +36,7 @@ from opsbus.cli.study import (
     show_caveats,
     show_violations,
 )
-from opsbus.cli.terminal import counted, number, plain, progress_bar, say, table
+from opsbus.cli.terminal import complain, counted, number, plain, progress_bar, say, table
 from opsbus.grid.findings import Contingency, CorrectivePlan
 
 if TYPE_CHECKING:
@@ -48,6 +54,14 @@ def n1(
     band_widening_pu: BandWidening = 0.0,
     unlimited_slack: UnlimitedSlack = False,
     max_lost_load_pct: MaxLostLoad = 20.0,
+    monitor: Monitor = None,
+    area: Area = None,
+    min_kv: MinKv = None,
+    known: KnownFile = None,
+    write_known: Annotated[
+        Path | None,
+        Option(metavar="FILE", help="Write today's violations as a table, for --known."),
+    ] = None,
     corrective: Annotated[
         bool, Option("--corrective", help="Give each outage its own OPF: what to do if it happens.")
     ] = False,
@@ -63,6 +77,7 @@ def n1(
     every: AllRows = False,
 ) -> None:
     """Solve the AC power flow after each outage, and rank the outages."""
+    check_known_output(write_known, known)
     network = opsbus.read_case(case, supplement or ())
 
     def solve() -> "ContingencyReport":
@@ -75,6 +90,11 @@ def n1(
                 band_widening_pu=band_widening_pu,
                 unlimited_slack=unlimited_slack,
                 max_lost_load_pct=max_lost_load_pct,
+                monitor=monitor,
+                area=area or (),
+                min_kv=min_kv,
+                known=known,
+                write_known=write_known,
                 cluster=cluster,
                 workers=workers or default_workers(network),
                 progress=progress,
@@ -84,6 +104,8 @@ def n1(
             )
 
     report = answer(network, solve, output, as_json=as_json)
+    if write_known:
+        complain(f"wrote {write_known}; use it with --known {write_known}", "note")
     if as_json:
         print_json(report)
     else:
@@ -108,10 +130,8 @@ def _show(network: "Network", report: "ContingencyReport", *, every: bool) -> No
     ]
     columns = ["outage", ">max % of rate A", ">min pu", ">max pu", "effect"]
     table("Outages, worst first", columns, rows, len(ranked) - len(shown))
-    diverged, islanded = (
-        sum(c.outcome == "diverged" for c in ranked),
-        sum(c.islanded for c in ranked),
-    )
+    diverged = sum(c.outcome == "diverged" and not c.known for c in ranked)
+    islanded = sum(c.islanded for c in ranked)
     say(f"\n{network.name} is ", security(report.secure, report.caveats), ".")
     say(
         f"{counted(report.checked, 'outage')} checked in {seconds(report.solve_s)}. "
@@ -119,7 +139,9 @@ def _show(network: "Network", report: "ContingencyReport", *, every: bool) -> No
         f"Splitting the grid: {islanded:,}."
     )
     if report.violations:
-        say(f"It has {counted(len(report.violations), 'violation')} before any outage.")
+        known = sum(violation.known for violation in report.violations)
+        of_which = f", {known:,} of them known" * bool(known)
+        say(f"It has {counted(len(report.violations), 'violation')} before any outage{of_which}.")
     if not report.secure:
         show_caveats(report.caveats)
 
@@ -149,7 +171,10 @@ def _show_plans(
 
 
 def _effect(outage: Contingency) -> str:
-    effects = [outage.trouble] if outage.insecure else []
+    effects = [outage.trouble] if outage.insecure or outage.known else []
+    known = [one for one in outage.violations if one.known and not one.existing]
+    if known:
+        effects.append(counted(len(known), "known violation"))
     kinds = {violation.kind for violation in outage.violations}
     if outage.live_islands:
         effects.append(f"splits the grid, and {outage.live_islands + 1} parts live on")

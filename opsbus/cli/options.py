@@ -2,11 +2,13 @@
 
 import glob
 import os
+import re
 import sys
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 from typer import Argument, Option
+from typer.core import TyperCommand
 
 from opsbus.errors import InputError
 
@@ -17,6 +19,25 @@ CASE_HELP = (
 OUTAGES_HELP = "all, branches, meshed, generators, or a file that lists them."
 
 
+class Command(TyperCommand):
+    """Takes `--area 1 2` and `--area 1,2` as `--area 1 --area 2`."""
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        spelled_out: list[str] = []
+        for word in args:
+            is_joined = word.startswith("--area=")
+            numbers = word.removeprefix("--area=")
+            is_first = spelled_out[-1:] == ["--area"]
+            follows = is_joined or is_first or spelled_out[-2:-1] == ["--area"]
+            if follows and re.fullmatch(r"\d+(?:[, ]+\d+)*,?", numbers):
+                del spelled_out[len(spelled_out) - is_first :]
+                for number in re.findall(r"\d+", numbers):
+                    spelled_out += ["--area", number]
+            else:
+                spelled_out.append(word)
+        return super().parse_args(ctx, spelled_out)
+
+
 def _writable(path: Path | None) -> Path | None:
     """A wrong name is refused before a long study, not after it."""
     if path:
@@ -25,6 +46,12 @@ def _writable(path: Path | None) -> Path | None:
         check_output(path)
         _refuse_an_input(path)
     return path
+
+
+def check_known_output(path: Path | None, known: str | None) -> None:
+    """It may replace the table that it starts from, but no other input."""
+    if not (path and known and path.resolve() == Path(known).resolve()):
+        _writable(path)
 
 
 def _writable_case(path: Path | None) -> Path | None:
@@ -120,6 +147,20 @@ Cluster = Annotated[
 WriteCase = Annotated[
     Path | None,
     Option(metavar="OUT.m", callback=_writable_case, help="Write the case at its new dispatch."),
+]
+Monitor = Annotated[
+    str | None,
+    Option(metavar="FILE", help="What to watch, and interfaces: a table, or a PSS/E .mon file."),
+]
+Area = Annotated[
+    list[int] | None, Option(metavar="N...", help="Watch only these areas, and their ties.")
+]
+MinKv = Annotated[
+    float | None, Option(metavar="KV", help="Watch only what is at or above this voltage level.")
+]
+KnownFile = Annotated[
+    str | None,
+    Option(metavar="FILE", help="A table of known violations, from `n1 --write-known`."),
 ]
 
 DYNAMICS_HELP = "A PSS/E DYR file, or a table of classical machines."

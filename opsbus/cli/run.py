@@ -3,6 +3,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 from opsbus.cli.options import (
+    Area,
     Capability,
     Cluster,
     Compensators,
@@ -13,7 +14,10 @@ from opsbus.cli.options import (
     Grid,
     HttpHost,
     HttpPort,
+    KnownFile,
     LiveOutages,
+    MinKv,
+    Monitor,
     Nats,
     PointsFile,
     Simplify,
@@ -38,6 +42,10 @@ def run(
         str | None, Option(help="Put this case on the bus first, as the model.")
     ] = None,
     outages: LiveOutages = None,
+    monitor: Monitor = None,
+    area: Area = None,
+    min_kv: MinKv = None,
+    known: KnownFile = None,
     dynamics: Dynamics = None,
     faults: Faults = None,
     simplify: Simplify = False,
@@ -63,6 +71,10 @@ def run(
         http_host=http_host,
         coordinates=coordinates,
         outages=outages,
+        monitor=monitor,
+        area=area or None,
+        min_kv=min_kv,
+        known=known,
         dynamics=dynamics,
         faults=faults,
         simplify=simplify or None,
@@ -77,4 +89,6 @@ def run(
         raise InputError("name the NATS server with --nats, or use `opsbus up` for an embedded one")
     if (outages or supplement or dynamics or faults) and not case:
         raise InputError("outages, supplements, dynamics and faults go with --case, as the model")
+    if (monitor or area or min_kv is not None or known) and not case:
+        raise InputError("--monitor, --area, --min-kv and --known go with --case, as the model")
     run_until_interrupted(serve(settings, services, read_model(case, settings) if case else None))

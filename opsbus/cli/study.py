@@ -126,7 +126,7 @@ def show_violations(
         [
             (
                 "the island of " * (v.kind == "reserve") + network.describe(v.element),
-                plain(v, "red"),
+                plain(v, "" if v.known else "red"),
             )
             for v in shown
         ],

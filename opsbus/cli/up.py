@@ -4,6 +4,7 @@ from typer import Option
 
 from opsbus.cli.options import (
     LOST_LOAD_HELP,
+    Area,
     Capability,
     Case,
     Cluster,
@@ -16,7 +17,10 @@ from opsbus.cli.options import (
     Grid,
     HttpHost,
     HttpPort,
+    KnownFile,
     LiveOutages,
+    MinKv,
+    Monitor,
     Nats,
     NoQLimits,
     PointsFile,
@@ -42,11 +46,22 @@ def up(
         str | None, Option(metavar="DIR", help="Keep alarms and advice here between runs.")
     ] = None,
     outages: LiveOutages = None,
+    monitor: Monitor = None,
+    area: Area = None,
+    min_kv: MinKv = None,
+    known: KnownFile = None,
     no_q_limits: NoQLimits = False,
     controls: Controls = False,
     unlimited_slack: UnlimitedSlack = False,
     max_lost_load_pct: Annotated[
         float | None, Option(help=LOST_LOAD_HELP, show_default="20")
+    ] = None,
+    max_actions: Annotated[
+        int | None,
+        Option(metavar="N", help="The most that one piece of advice changes.", show_default="10"),
+    ] = None,
+    min_move_mw: Annotated[
+        float | None, Option(metavar="MW", help="No unit is asked for less.", show_default="1")
     ] = None,
     dynamics: Dynamics = None,
     faults: Faults = None,
@@ -61,7 +76,7 @@ def up(
     config: Config = None,
 ) -> None:
     """Run every service for your grid, on an embedded NATS server unless --nats names one."""
-    from opsbus.cli.live import read_model, run_until_interrupted, serve
+    from opsbus.cli.live import known_command, read_model, run_until_interrupted, serve
     from opsbus.runtime.settings import load_settings
 
     if nats and (port is not None or data):
@@ -79,10 +94,16 @@ def up(
         coordinates=coordinates,
         data=data,
         outages=outages,
+        monitor=monitor,
+        area=area or None,
+        min_kv=min_kv,
+        known=known,
         q_limits=False if no_q_limits else None,
         controls=controls or None,
         unlimited_slack=unlimited_slack or None,
         max_lost_load_pct=max_lost_load_pct,
+        max_actions=max_actions,
+        min_move_mw=min_move_mw,
         dynamics=dynamics,
         faults=faults,
         simplify=simplify or None,
@@ -93,4 +114,6 @@ def up(
         cluster=cluster,
         workers=workers,
     )
-    run_until_interrupted(serve(settings, None, read_model(case, settings)))
+    model = read_model(case, settings)
+    hint = None if settings.known else known_command(case, settings)
+    run_until_interrupted(serve(settings, None, model, hint))

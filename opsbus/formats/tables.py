@@ -2,6 +2,7 @@
 
 import csv
 import io
+import math
 import re
 import unicodedata
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
@@ -87,6 +88,12 @@ class Row:
             return parse_number(text, self.table.decimal_marks)
         except ValueError as error:
             raise self.error(f"{column} {text[:40]!r} {error}") from None
+
+    def finite_number(self, column: str) -> float:
+        value = self.number(column)
+        if not math.isfinite(value):
+            raise self.error(f"{column} {self.text(column)[:40]!r} is not a finite number")
+        return value
 
     def time(self) -> float:
         try:
@@ -280,11 +287,13 @@ def read_table(path: Path, *needed: str) -> Table:
     return find_table(path, keys_of, ", ".join(names))
 
 
-def find_table(path: Path, keys_of: HeaderTest, wanted: str) -> Table:
+def find_table(
+    path: Path, keys_of: HeaderTest, wanted: str, *, may_be_empty: bool = False
+) -> Table:
     """The first table whose header passes the test. `wanted` names its columns, for the error."""
     for sheet in sheets_of(path):
         if (table := sheet.table(keys_of)) is not None:
-            if not table:
+            if not (table or may_be_empty):
                 raise InputError(f"{sheet.place}: the table has no rows")
             return table
     raise InputError(f"{path}: found no header with the columns {wanted}")

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from opsbus.arrays import Bools, Floats
+from opsbus.grid.monitoring import Monitoring
 from opsbus.grid.network import BusKind, OperatingPoint
 from opsbus.grid.outages import DEFAULT_CRITERIA, Criteria
 from opsbus.grid.slack import OUTPUT_TOLERANCE, unit_ranges
@@ -19,7 +20,9 @@ def caveats(
     topology: Topology, solved: OperatingPoint, criteria: Criteria = DEFAULT_CRITERIA
 ) -> list[str]:
     """For the intact grid."""
-    found = [*topology.network.caveats, *_of_the_network(topology, solved)]
+    monitoring = criteria.monitoring
+    found = [*topology.network.caveats, *monitoring.caveats]
+    found += _of_the_network(topology, solved, monitoring)
     if criteria.unlimited_slack:
         found.append("the slack's limits and the reserve are not checked")
     if not criteria.q_limits:
@@ -55,14 +58,31 @@ def doubtful_buses(count: int, unobservable: list[int], suspect: list[int]) -> I
             yield f"{len(buses):,} of {count:,} buses {'is' if len(buses) == 1 else 'are'} {what}"
 
 
-def _of_the_network(topology: Topology, solved: OperatingPoint) -> Iterator[str]:
+def _of_the_network(
+    topology: Topology, solved: OperatingPoint, monitoring: Monitoring
+) -> Iterator[str]:
     network = topology.network
     buses = network.buses
+    count = len(network.branches)
+    watched = monitoring.watches(count + len(buses))
+    live = np.append(topology.in_service, topology.energised & ~buses.is_star)
+    branches_watched, buses_watched = np.split(watched & live, [count])
+    adjective = ""
+    if (live & ~watched).any():
+        adjective = "watched "
+        yield (
+            f"only {branches_watched.sum():,} of {live[:count].sum():,} branches and "
+            f"{buses_watched.sum():,} of {live[count:].sum():,} buses are watched"
+        )
     rating = network.branches.rate_a * network.base_mva
+    for branch, normal, _ in monitoring.ratings:
+        rating[branch] = normal * network.base_mva
     unrated = (rating == 0) | is_placeholder(rating)
-    yield from _counted(unrated, topology.in_service, "branches", "no rating")
+    yield from _counted(unrated, branches_watched, f"{adjective}branches", "no rating")
     unbanded = (buses.vm_min <= WIDEST_BAND[0]) | (buses.vm_max >= WIDEST_BAND[1])
-    yield from _counted(unbanded, topology.energised & ~buses.is_star, "buses", "no voltage band")
+    for bus, low, high in monitoring.bands:
+        unbanded[bus] = low <= WIDEST_BAND[0] or high >= WIDEST_BAND[1]
+    yield from _counted(unbanded, buses_watched, f"{adjective}buses", "no voltage band")
     dead = ~topology.energised & (buses.kind != BusKind.ISOLATED)
     dead_load = solved.load_p.clip(min=0)[dead].sum()
     if dead_load > OUTPUT_TOLERANCE:

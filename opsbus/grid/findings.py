@@ -5,7 +5,9 @@ from typing import Literal
 
 from msgspec import Struct
 
-ViolationKind = Literal["overload", "voltage", "reserve", "generation", "reactive", "lost_load"]
+ViolationKind = Literal[
+    "overload", "voltage", "interface", "reserve", "generation", "reactive", "lost_load"
+]
 
 
 class Violation(Struct, frozen=True, gc=False):
@@ -16,6 +18,18 @@ class Violation(Struct, frozen=True, gc=False):
     value: float
     limit: float
     existing: bool = False  # it was there before the outage, and is no worse
+    known: bool = False  # it is within its known value, so it does not count against security
+    known_value: float | None = None  # from the table of known violations
+
+    @property
+    def side(self) -> int:
+        """1 above its limit, and -1 below it."""
+        return 1 if self.value > self.limit else -1
+
+    @property
+    def excess(self) -> float:
+        """How far it is past its known value if it has one, or else its limit."""
+        return abs(self.value - (self.limit if self.known_value is None else self.known_value))
 
     @classmethod
     def of_power(
@@ -25,6 +39,12 @@ class Violation(Struct, frozen=True, gc=False):
         return cls(kind, element, value * base_mva, round(limit * base_mva, 9))
 
     def __str__(self) -> str:
+        if self.known_value is None:
+            return self._amount()
+        how = "known up to" if self.known else "past its known"
+        return f"{self._amount()} ({how} {self.known_value:.5g})"
+
+    def _amount(self) -> str:
         value = self.value
         limit = self.limit
         side = "above" if value > limit else "below"
@@ -33,7 +53,7 @@ class Violation(Struct, frozen=True, gc=False):
                 return f"{value:.1f} MVA, {value / limit:.1%} of its {limit:.5g} MVA limit"
             case "voltage":
                 return f"{value:.4f} pu, {side} its {limit:.5g} pu limit"
-            case "generation":
+            case "generation" | "interface":
                 return f"{value:.1f} MW, {side} its {limit:.5g} MW limit"
             case "reactive":
                 return f"{value:.1f} Mvar, {side} its {limit:.5g} Mvar limit"
@@ -100,23 +120,25 @@ class Contingency(Struct, frozen=True):
     violations: list[Violation]
     short_buses: list[ShortBus] = []  # if it diverged: worst first
     live_islands: int = 0  # the parts that it splits off, and that live on
+    known: bool = False  # it diverges, and is known to
 
     @property
     def caused(self) -> list[Violation]:
-        """The violations that it brings or makes worse."""
-        return [violation for violation in self.violations if not violation.existing]
+        """The violations that it brings or makes worse, and that are not known."""
+        return [one for one in self.violations if not (one.existing or one.known)]
 
     @property
     def trouble(self) -> str:
         """In words; empty if the grid survives it."""
         if self.outcome == "diverged":
             cause = f"; {summary(self.caused)}" if self.caused else ""
-            return "the power flow diverges" + (cause or where_short(self.short_buses, str))
+            diverges = "the power flow diverges" + ", as is known" * self.known
+            return diverges + (cause or where_short(self.short_buses, str))
         return summary(self.caused) if self.caused else ""
 
     @property
     def insecure(self) -> bool:
-        return self.outcome == "diverged" or bool(self.caused)
+        return (self.outcome == "diverged" and not self.known) or bool(self.caused)
 
 
 FaultVerdict = Literal["stable", "unstable", "undecided", "failed"]

@@ -9,6 +9,7 @@ import numpy as np
 
 from opsbus.errors import InputError
 from opsbus.grid.limits import Limits
+from opsbus.grid.monitoring import EVERYTHING, Monitoring
 from opsbus.grid.network import Network, OperatingPoint
 from opsbus.grid.topology import Topology
 
@@ -53,9 +54,14 @@ class Criteria:
     controls: bool = False  # tap changers and switched shunts act
     unlimited_slack: bool = False  # as in most other tools
     max_lost_load_pct: float = MAX_LOST_LOAD_PCT  # of the demand
+    monitoring: Monitoring = EVERYTHING
 
     def limits(self, network: Network) -> Limits:
-        return Limits.after_outage(network, self.band_widening_pu)
+        """After an outage."""
+        return Limits.after_outage(network, self.band_widening_pu, self.monitoring)
+
+    def normal_limits(self, network: Network) -> Limits:
+        return Limits.normal(network, self.monitoring)
 
 
 DEFAULT_CRITERIA = Criteria()

@@ -14,8 +14,7 @@ import numpy as np
 from opsbus.arrays import Floats
 from opsbus.bus.inputs import Noise
 from opsbus.grid.findings import Violation
-from opsbus.grid.limits import element_number
-from opsbus.grid.network import Network
+from opsbus.grid.limits import KINDS, Limits
 
 CLEAR_SIGMAS = 4.5  # noise does this once in 300,000 tries
 AFTER_A_JUMP_SIGMAS = 2.0
@@ -28,21 +27,22 @@ ABSENT_RESULTS = 3
 class Sigmas:
     """Of one scan, in the unit of each kind of violation."""
 
-    def __init__(self, network: Network, noise: Noise) -> None:
-        self.network = network
-        self.of_elements = np.append(noise.branch_mva, noise.vm_pu)
+    def __init__(self, limits: Limits, noise: Noise) -> None:
+        self.limits = limits
+        self.network = limits.network
+        of_ends = np.tile(noise.branch_mva, 2)
+        of_interfaces = np.sqrt(limits.interface_factors.power(2) @ of_ends**2)
+        self.of_elements = np.concatenate([noise.branch_mva, noise.vm_pu, of_interfaces])
         self.of_units = np.array(noise.gen_mw)
 
     @property
     def per_unit(self) -> Floats:
         """Of the monitored elements."""
-        sigma = self.of_elements.copy()
-        sigma[: len(self.network.branches)] /= self.network.base_mva
-        return sigma
+        return np.asarray(self.of_elements / self.limits.unit(np.arange(len(self.of_elements))))
 
     def of(self, violation: Violation) -> float:
-        if violation.kind in ("overload", "voltage"):
-            return float(self.of_elements[element_number(self.network, violation.element)])
+        if violation.kind in KINDS:
+            return float(self.of_elements[self.limits.number(violation.element)])
         units = self.of_units
         if violation.kind in ("generation", "reactive"):
             unit_bus = self.network.generators.bus
@@ -51,7 +51,7 @@ class Sigmas:
 
     def passed_by(self, violation: Violation) -> float:
         sigma = self.of(violation)
-        return abs(violation.value - violation.limit) / sigma if sigma else math.inf
+        return violation.excess / sigma if sigma else math.inf
 
 
 @dataclass

@@ -8,7 +8,7 @@ from typing import Any
 from nats.aio.msg import Msg
 
 from opsbus.bus.codec import decode_input
-from opsbus.bus.inputs import Input, Reply
+from opsbus.bus.inputs import Input, Rating, Reply
 from opsbus.bus.outputs import Output
 from opsbus.bus.topics import INPUTS, OUTPUTS
 from opsbus.errors import InputError
@@ -21,7 +21,10 @@ PULSE_S, STALL_S = 0.1, 1.0
 
 
 class Intake:
-    """`use` raises InputError to refuse a message. `then` is told of each that was used."""
+    """`use` raises InputError to refuse a message. `then` is told of each that was used.
+
+    A rating says nothing of the grid's state, so it does not count as the newest input.
+    """
 
     def __init__(
         self,
@@ -94,12 +97,11 @@ class Intake:
         except InputError as error:
             return await service.reject(raw, error, message.time if message else None)
         self.order.accept((topic, message.source), message.time, received)
-        self.newest, service.inputs_received[topic] = (
-            Output(source_time=message.time, received=received),
-            received,
-        )
+        service.inputs_received[topic] = received
         service.metrics.count_message("accepted")
-        self.then(self.newest)
+        if not isinstance(message, Rating):
+            self.newest = Output(source_time=message.time, received=received)
+            self.then(self.newest)
         return await service.bus.answer(raw, Reply(ok=True))
 
 

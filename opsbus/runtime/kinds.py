@@ -2,8 +2,9 @@
 
 from opsbus.bus.outputs import PowerFlowResult
 from opsbus.grid.findings import Violation
+from opsbus.grid.limits import KINDS
 
-NETWORK_LIMITS = "overload", "voltage"  # passing one now is an emergency
+NETWORK_LIMITS = KINDS  # passing one now is an emergency
 SUPPLY_LIMITS = "reserve", "generation", "reactive", "lost_load"  # passing one is an alert
 
 
@@ -13,9 +14,9 @@ def alarm_id(violation: Violation) -> str:
 
 
 def confirmed(flow: PowerFlowResult) -> list[Violation]:
-    """Its violations, less those that may be only noise."""
+    """Its violations, less those that are known or may be only noise."""
     unconfirmed = set(flow.unconfirmed)
-    return [violation for violation in flow.violations if alarm_id(violation) not in unconfirmed]
+    return [one for one in flow.violations if not (one.known or alarm_id(one) in unconfirmed)]
 
 
 def diverged_id(outage: str) -> str:

@@ -3,22 +3,22 @@
 import math
 
 from opsbus.bus.outputs import ContingencyResult, PowerFlowResult
-from opsbus.grid.network import Network
+from opsbus.grid.limits import Limits
 from opsbus.runtime.evidence import Evidence, Sigmas
-from opsbus.runtime.kinds import alarm_id, diverged_id
+from opsbus.runtime.kinds import alarm_id, confirmed, diverged_id
 
 COLLAPSING_VM = 0.7  # whether such an outage has a solution is a matter of chance
 
 
 class OutageJudge:
-    def __init__(self, network: Network, hold_s: float) -> None:
-        self.network = network
+    def __init__(self, limits: Limits, hold_s: float) -> None:
+        self.limits = limits
         self.evidence = Evidence(hold_s)
         self._worst_outage: dict[str, str] = {}  # by alarm id
 
     def weigh(self, result: ContingencyResult, flow: PowerFlowResult) -> None:
         """Fills in the result's `unconfirmed`, `lingering` and `within_noise`."""
-        sigmas = flow.noise and Sigmas(self.network, flow.noise)
+        sigmas = flow.noise and Sigmas(self.limits, flow.noise)
         present = {diverged_id(outage): math.inf for outage in result.diverged}
         for threat in result.threats:
             name = alarm_id(threat.violation)
@@ -33,5 +33,5 @@ class OutageJudge:
         result.unconfirmed = self.evidence.unconfirmed
         result.lingering = self.evidence.lingering
         if flow.noise and result.checked:
-            is_violated = flow.lingering or flow.violation_count > len(flow.unconfirmed)
+            is_violated = flow.lingering or confirmed(flow)
             result.within_noise = not (is_violated or self.evidence.confirms_any)

@@ -52,6 +52,12 @@ class Settings(msgspec.Struct, frozen=True, kw_only=True):
     band_widening_pu: Annotated[float, Meta(ge=0, le=1)] = 0.0
     unlimited_slack: bool = False
     max_lost_load_pct: Annotated[float, Meta(ge=0, le=100)] = MAX_LOST_LOAD_PCT
+    monitor: str | None = None
+    area: tuple[int, ...] = ()
+    min_kv: Annotated[float, Meta(ge=0)] | None = None
+    known: str | None = None
+    max_actions: Annotated[int, Meta(ge=1, le=100_000)] = 10
+    min_move_mw: Annotated[float, Meta(ge=0, le=1e6)] = 1.0
     dynamics: str | None = None
     faults: str | None = None
     clearing_s: float = CLEARING_S
@@ -138,8 +144,11 @@ def load_settings(
             given[name] = flags[name], f"--{name.replace('_', '-')}"
     values = {}
     for name, (raw, origin) in given.items():
+        value_or_list = _listed(raw) if name == "area" else raw
         try:
-            values[name] = getattr(msgspec.convert({name: raw}, Settings, strict=False), name)
+            values[name] = getattr(
+                msgspec.convert({name: value_or_list}, Settings, strict=False), name
+            )
         except msgspec.ValidationError as error:
             shown = "that" if name in SECRETS else repr(raw)
             raise InputError(
@@ -148,6 +157,13 @@ def load_settings(
     settings = msgspec.structs.replace(defaults or Settings(), **values)
     check_grid_name(settings.grid)
     return settings
+
+
+def _listed(raw: object) -> object:
+    """`1,2`, `1 2` and a lone number are lists too."""
+    if isinstance(raw, str):
+        return raw.strip("[]").replace(",", " ").split()
+    return [raw] if isinstance(raw, int) else raw
 
 
 def read_toml(path: Path) -> dict[str, Any]:

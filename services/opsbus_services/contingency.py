@@ -8,9 +8,9 @@ import numpy as np
 from opsbus.analysis.contingency.assessment import Assessment
 from opsbus.analysis.contingency.study import assess
 from opsbus.analysis.powerflow.solve import PowerFlow
-from opsbus.bus.columns import point_of
+from opsbus.bus.columns import criteria_at, point_of
 from opsbus.bus.outputs import MOST_LISTED, ContingencyResult, PowerFlowResult
-from opsbus.grid.limits import drifting_elements, element_number
+from opsbus.grid.limits import KINDS, drifting_elements
 from opsbus.runtime.outage_judge import OutageJudge
 from opsbus.runtime.service import Context
 from opsbus.runtime.solver import Follower, timed
@@ -25,7 +25,7 @@ class ContingencyService(Follower):
 
     def __init__(self, context: Context) -> None:
         super().__init__(context)
-        self.judge = OutageJudge(self.network, self.settings.deadband_hold_s)
+        self.judge = OutageJudge(self.criteria.limits(self.network), self.settings.deadband_hold_s)
 
     async def work(self, job: PowerFlowResult) -> None:
         result = await asyncio.to_thread(self._gather, job)
@@ -36,11 +36,12 @@ class ContingencyService(Follower):
     def _gather(self, flow: PowerFlowResult) -> ContingencyResult:
         """Hands the outages to the pool, and ranks what comes back."""
         base = PowerFlow.at(self.network, point_of(self.network, flow))
-        near, network = self.settings.near, self.network
+        near = self.settings.near
+        criteria = criteria_at(self.criteria, flow)
         assessment, outcome = timed(
             lambda: assess(
                 base,
-                self.criteria,
+                criteria,
                 executor=self.pool,
                 watch=near,
                 watched=self.watched,
@@ -51,12 +52,14 @@ class ContingencyService(Follower):
         if not assessment:
             return ContingencyResult(**outcome)
         threats, breaches = assessment.threats(MOST_LISTED), assessment.outcomes.breaches
-        close = assessment.limits.near(breaches["element"], breaches["value"], near)
+        close = assessment.limits.accepted.near(breaches["element"], breaches["value"], near)
         caused = [threat.violation for threat in threats if not threat.violation.existing]
-        names = [*close, *(one.element for one in caused if one.kind in ("overload", "voltage"))]
-        numbers = [element_number(network, name) for name in names]
+        names = [*close, *(one.element for one in caused if one.kind in KINDS)]
+        numbers = [assessment.limits.number(name) for name in names]
         self.watched = tuple(
-            np.intersect1d(numbers, drifting_elements(base.topology)).astype(int).tolist()
+            np.intersect1d(numbers, drifting_elements(base.topology, assessment.limits))
+            .astype(int)
+            .tolist()
         )
         return ContingencyResult(
             **outcome,
@@ -64,6 +67,7 @@ class ContingencyService(Follower):
             caveats=assessment.caveats(),
             switching=flow.switching,
             secure=assessment.secure,
+            known_count=assessment.known_count,
             checked=len(assessment.outages),
             insecure=assessment.insecure,
             contingencies=[
@@ -71,5 +75,5 @@ class ContingencyService(Follower):
                 for outage in assessment.ranked(WORST_OUTAGES)
             ],
             threats=threats,
-            diverged=[assessment.outages[k].id for k in assessment.diverged[:MOST_LISTED]],
+            diverged=[assessment.outages[k].id for k in assessment.newly_diverged[:MOST_LISTED]],
         )

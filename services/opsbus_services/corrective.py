@@ -7,8 +7,8 @@ from msgspec.structs import replace
 
 from opsbus.analysis.opf.corrective import Correction, corrective_plans
 from opsbus.analysis.powerflow.solve import PowerFlow
-from opsbus.bus.columns import point_of
-from opsbus.bus.outputs import CorrectiveResult, PowerFlowResult, Setpoint
+from opsbus.bus.columns import criteria_at, point_of
+from opsbus.bus.outputs import CorrectiveResult, PowerFlowResult, Ratings, Setpoint
 from opsbus.grid.findings import CorrectivePlan
 from opsbus.grid.outages import list_outages
 from opsbus.runtime.service import Context
@@ -28,6 +28,7 @@ class CorrectiveService(Solver[PowerFlowResult]):
         self.flow: PowerFlowResult | None = None
         self.advice: Setpoint | None = None
         self.last = CorrectiveResult(converged=True)
+        self.ratings: Ratings | None = None  # those that the last plans were made for
 
     async def start(self) -> None:
         await self.follow(PowerFlowResult, self._take)
@@ -46,13 +47,14 @@ class CorrectiveService(Solver[PowerFlowResult]):
         advice, result = self.advice, CorrectiveResult(converged=True, switching=job.switching)
         if advice and advice.uncovered and job.converged:
             since = time.time() - self.settings.advice_s
-            same_grid = self.last.switching == job.switching
+            same_grid = self.last.switching == job.switching and self.ratings == job.ratings
             kept = [p for p in self.last.plans if same_grid and (p.received or 0) > since]
             result = await asyncio.to_thread(
                 self._plan, job, [left.id for left in advice.uncovered], kept
             )
             result.advice = advice.id
         self.last = result
+        self.ratings = job.ratings
         await self.publish_result(result, job)
 
     def _plan(
@@ -68,7 +70,7 @@ class CorrectiveService(Solver[PowerFlowResult]):
         ]
         while turns and time.monotonic() - started < self.settings.search_s:
             for made in corrective_plans(
-                base, turns[:AT_ONCE], Correction(self.criteria), self.pool
+                base, turns[:AT_ONCE], Correction(criteria_at(self.criteria, flow)), self.pool
             ):
                 plans[made.id] = replace(made, received=flow.received)
             del turns[:AT_ONCE]

@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import pairwise
 from typing import Any
 
@@ -37,7 +37,8 @@ class Assessment:
         """The violations of `reserve` and `lost_load`, with their outages. The worst come first."""
         network = self.base.network
         records = self.outcomes.imbalances[np.argsort(-self._imbalance_excess, kind="stable")]
-        return [(record[0], as_violation(network, record[1:])) for record in records.tolist()]
+        marked = partial(self.criteria.monitoring.marked, after_outage=True)
+        return [(row[0], marked(as_violation(network, row[1:]))) for row in records.tolist()]
 
     @cached_property
     def _imbalance_excess(self) -> Floats:
@@ -53,15 +54,25 @@ class Assessment:
 
     @cached_property
     def excess(self) -> Floats:
-        return self.limits.excess(self.violated["element"], self.violated["value"])
+        """For each violation: how far past its limit it is, or past its known value."""
+        return self.limits.accepted.excess(self.violated["element"], self.violated["value"])
+
+    @cached_property
+    def known(self) -> Bools:
+        return self.excess <= RATING_TOLERANCE
+
+    @cached_property
+    def normal_limits(self) -> Limits:
+        return self.criteria.normal_limits(self.base.network)
 
     @cached_property
     def existing(self) -> Bools:
         """For each violation: it was there before, on the same side, and is no worse."""
         elements, after = self.violated["element"], self.violated["value"]
-        before, normal = self.base.monitored[elements], Limits.normal(self.base.network)
+        normal = self.normal_limits
+        before = normal.values(self.base)[elements]
         same_side = (before > normal.high[elements]) == (after > self.limits.high[elements])
-        no_worse = self.excess <= self.limits.excess(elements, before) + RATING_TOLERANCE
+        no_worse = self.excess <= self.limits.accepted.excess(elements, before) + RATING_TOLERANCE
         existing: Bools = normal.violated(elements, before) & same_side & no_worse
         return existing
 
@@ -70,26 +81,54 @@ class Assessment:
         return np.flatnonzero(~self.outcomes.summaries["solved"])
 
     @cached_property
+    def newly_diverged(self) -> Ints:
+        """Those that are not known to diverge."""
+        known = self.criteria.monitoring.diverging
+        return np.array([k for k in self.diverged.tolist() if self.outages[k].id not in known], int)
+
+    @cached_property
+    def known_count(self) -> int:
+        """Each element counts once for the intact grid, and once for all that outages add."""
+        intact = {(one.kind, one.element) for one in self.intact_violations if one.known}
+        added = np.unique(self.violated["element"][self.known & ~self.existing])
+        imbalances = {(one.kind, one.element) for _, one in self.imbalances if one.known}
+        diverged = len(self.diverged) - len(self.newly_diverged)
+        return len(intact) + len(added) + len(imbalances) + diverged
+
+    @cached_property
     def severity(self) -> Floats:
         """By outage: the largest excess that it causes; infinite if it diverged."""
         severity = np.zeros(len(self.outages))
-        np.maximum.at(severity, self.violated["outage"], self.excess * ~self.existing)
-        imbalanced = self.outcomes.imbalances["outage"]
-        np.maximum.at(severity, imbalanced, PAST_ANY_OVERLOAD + self._imbalance_excess)
-        severity[self.diverged] = np.inf
+        np.maximum.at(
+            severity, self.violated["outage"], self.excess * ~(self.existing | self.known)
+        )
+        excesses = np.sort(self._imbalance_excess)[::-1].tolist()
+        for (outage, violation), excess in zip(self.imbalances, excesses, strict=True):
+            if not violation.known:
+                severity[outage] = max(severity[outage], PAST_ANY_OVERLOAD + excess)
+        severity[self.newly_diverged] = np.inf
         return severity
+
+    @cached_property
+    def keys(self) -> Ints:
+        """For each violation, its outage and its element as one number."""
+        outages = self.violated["outage"].astype(np.int64)
+        return np.asarray(outages * len(self.limits.high) + self.violated["element"])
+
+    def excess_at(self, keys: Ints) -> Floats:
+        """0 where there is no violation, or only a known one."""
+        order = np.argsort(self.keys)
+        found = np.append(order, -1)[np.searchsorted(self.keys, keys, sorter=order)]
+        is_listed = np.append(self.keys, -1)[found] == keys
+        return np.where(is_listed, np.append(self.excess, 0)[found].clip(min=0), 0)
 
     def worse_than(self, other: "Assessment") -> set[str]:
         """The outages of the same list that diverge, or pass a limit further, only here."""
-        pairs, others = (a.violated[["outage", "element"]].tolist() for a in (self, other))
-        before = dict(zip(others, other.excess.tolist(), strict=True))
-        worse = {
-            pair[0]
-            for pair, excess in zip(pairs, self.excess.tolist(), strict=True)
-            if excess > before.get(pair, 0) + RATING_TOLERANCE
-        }
-        worse |= {k for k, _ in self.imbalances} - {k for k, _ in other.imbalances}
-        return {self.outages[k].id for k in (worse | {*self.diverged}) - {*other.diverged}}
+        is_worse = self.excess > other.excess_at(self.keys) + RATING_TOLERANCE
+        worse = {*self.violated["outage"][is_worse].tolist(), *self.newly_diverged.tolist()}
+        imbalanced = [{k for k, one in a.imbalances if not one.known} for a in (self, other)]
+        worse |= imbalanced[0] - imbalanced[1]
+        return {self.outages[k].id for k in worse - {*other.diverged.tolist()}}
 
     @property
     def insecure(self) -> int:
@@ -97,18 +136,22 @@ class Assessment:
 
     @property
     def secure(self) -> bool:
-        is_violated = self.needs_redispatch or self.intact_violations or self.imbalances
+        others = *self.intact_violations, *(violation for _, violation in self.imbalances)
+        is_violated = self.needs_redispatch or not all(one.known for one in others)
         has_run_out = self.criteria.outages and not self.outages  # as switching can empty a list
         return not (is_violated or has_run_out)
 
     @property
     def needs_redispatch(self) -> bool:
         """Whether something is wrong that a dispatch might cure."""
-        intact = any(violation.kind != "reserve" for violation in self.intact_violations)
-        return bool(intact or len(self.violated) or len(self.diverged))
+        intact = any(one.kind != "reserve" and not one.known for one in self.intact_violations)
+        return bool(intact or not self.known.all() or len(self.newly_diverged))
 
     def caveats(self) -> list[str]:
         found = outage_caveats(self.base.topology, self.base.point, self.criteria)
+        if self.known_count:
+            noun = "violation is" if self.known_count == 1 else "violations are"
+            found.insert(0, f"{self.known_count:,} {noun} known")
         return found if self.outages else ["the list holds no outage", *found]
 
     def worst_first(self) -> Ints:
@@ -124,13 +167,14 @@ class Assessment:
         rank[order] = np.arange(len(order))
         listed = np.flatnonzero(rank[of_outage] < len(order))
         listed = listed[np.argsort(-self.excess[listed], kind="stable")]
-        groups = 2 * rank[of_outage[listed]] + self.existing[listed]
+        groups = 2 * rank[of_outage[listed]] + (self.existing | self.known)[listed]
         violations = self._violations(listed[np.argsort(groups, kind="stable")])
         ends = np.bincount(groups // 2, minlength=len(order)).cumsum().tolist()
 
         summaries, base_mva = self.outcomes.summaries[order], self.base.network.base_mva
         solved, outages = summaries["solved"], order.tolist()
-        any_rated = self.base.network.branches.rate_a[self.base.topology.in_service].any()
+        in_service = np.flatnonzero(self.base.topology.in_service)
+        any_rated = np.isfinite(self.normal_limits.high[in_service]).any()
         columns: list[Any] = [
             np.where(solved, "solved", "diverged"),
             summaries["dead_buses"] + summaries["live_islands"] > 0,
@@ -156,19 +200,24 @@ class Assessment:
                 by_outage,
                 [short[k] for k in outages],
                 summaries["live_islands"].tolist(),
+                (~solved & ~np.isin(order, self.newly_diverged)).tolist(),
             )
         )
 
     def threats(self, count: int | None = None) -> list[Threat]:
-        """Each violated element with its worst outage: imbalances, then the rest, worst first."""
+        """Each violated element with its worst outage: imbalances, then the rest, worst first.
+
+        Known violations are no threat.
+        """
         imbalances: dict[tuple[str, str], Threat] = {}
         for outage, violation in self.imbalances:
             threat = Threat(self.outages[outage].id, violation)
-            imbalances.setdefault((violation.kind, violation.element), threat)
+            if not violation.known:
+                imbalances.setdefault((violation.kind, violation.element), threat)
         excess, elements = self.excess.round(6), self.violated["element"]
         highest = np.zeros(len(self.limits.high))
         np.maximum.at(highest, elements, excess)
-        worst = np.flatnonzero(excess == highest[elements])
+        worst = np.flatnonzero((excess == highest[elements]) & ~self.known)
         worst = worst[np.unique(elements[worst], return_index=True)[1]]
         worst = worst[np.argsort(-excess[worst], kind="stable")][:count]
         outages = self.violated["outage"][worst].tolist()

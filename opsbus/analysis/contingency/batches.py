@@ -61,7 +61,7 @@ class BatchSolver:
         self.base, self.limits, self.q_limits = base, limits, criteria.q_limits
         self.regulation = Regulation(base.network, settled=base) if criteria.controls else None
         self.lanes, size = OutageLanes(base, criteria), len(limits.high)
-        self.newton, self.checks = self.lanes.newton, _checks(self.lanes, limits)
+        self.newton, self.checks = self.lanes.newton, _checks(self.lanes, limits, criteria)
         self.findings = Findings(np.zeros(size, int), zeros(size, (WIDTH,)), zeros(3, (WIDTH,)))
         self.criteria = criteria
         self.load_limit = LoadLimit(base, criteria.max_lost_load_pct)
@@ -179,13 +179,34 @@ class BatchSolver:
                 self._note(summaries["outage"][batch[balance.lane]], short)
         found = np.empty(count * len(lanes), BREACH)
         numbers = summaries["outage"][batch[lanes]]
-        return found[: list_breaches(self.checks, self.findings, count, lanes, numbers, found)]
+        found = found[: list_breaches(self.checks, self.findings, count, lanes, numbers, found)]
+        if not self.limits.interfaces:
+            return found
+        return np.append(found, self._interface_breaches(lanes, numbers))
+
+    def _interface_breaches(self, lanes: Ints, outages: Ints) -> Records:
+        limits = self.limits
+        factors = limits.interface_factors
+        branches = self.base.network.branches
+        ends = np.unique(factors.indices)
+        end, branch = np.divmod(ends, len(branches))
+        near = self.newton.voltage(branches.ends[end, branch])[:, lanes]
+        far = self.newton.voltage(branches.ends[1 - end, branch])[:, lanes]
+        y = self.lanes.y  # ff, ft, tf and tt
+        current = y[3 * end, branch, None] * near + y[1 + end, branch, None] * far
+        is_lost = self.lanes.is_lost[branch, None] & (self.lanes.in_service[branch][:, lanes] == 0)
+        values = factors[:, ends] @ np.where(is_lost, 0, (near * current.conj()).real)
+        elements = limits.first_interface + np.arange(len(values))
+        lane, row = np.nonzero(limits.excess(elements, values.T) > 0)
+        return breaches(outages[lane], elements[row], values[row, lane])
 
     def _solve_alone(self, aftermath: Aftermath, summary: Records) -> Records:
         flow = solve_alone(self.base, aftermath, q_limits=self.q_limits)
         if self.regulation:
             flow = self.regulation.settle(flow, q_limits=self.q_limits)
-        vm, values, checks = flow.point.vm[flow.topology.energised], flow.monitored, self.checks
+        vm = flow.point.vm[flow.topology.energised]
+        values = self.limits.values(flow)
+        checks = self.checks
         summary["solved"], summary["vm_min"], summary["vm_max"] = True, vm.min(), vm.max()
         summary["max_loading"] = (values[checks.branches] * checks.per_rating**0.5).max(initial=0)
         self._note(summary["outage"][0], reserve_in(flow))
@@ -200,19 +221,19 @@ def _shortfalls(imbalances: Records, numbers: Ints) -> Floats:
     return by_number[numbers].astype(float)
 
 
-def _checks(lanes: OutageLanes, limits: Limits) -> Checks:
+def _checks(lanes: OutageLanes, limits: Limits, criteria: Criteria) -> Checks:
     branches, row_of = lanes.base.network.branches, lanes.newton.layout.row_of
     count = len(branches)
     rated = np.flatnonzero(lanes.base.topology.in_service & np.isfinite(limits.high[:count]))
     from_row, to_row = row_of[branches.from_bus], row_of[branches.to_bus]
     rated = rated[np.argsort(np.minimum(from_row, to_row)[rated], kind="stable")]
-    rating = branches.rate_a[rated]
+    rating = criteria.normal_limits(lanes.base.network).high[rated]
     return Checks(
         branches=rated,
         from_row=from_row[rated],
         to_row=to_row[rated],
         admittances=np.ascontiguousarray(lanes.y.T[rated]).view(float).ravel(),
-        per_rating=np.where(rating > 0, rating, np.inf) ** -2,
+        per_rating=rating**-2,
         is_current=branches.rating_is_current[rated],
         row_element=count + lanes.newton.layout.rows.bus.astype(int),
         low=limits.low.clip(min=0) ** 2,

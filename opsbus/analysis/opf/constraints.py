@@ -7,6 +7,7 @@ import numpy as np
 
 from opsbus.analysis.opf.model import Model
 from opsbus.arrays import Floats, Ints
+from opsbus.grid.limits import Limits
 from opsbus.numerics.problem import Constraint, Curvature, Linear, Selection, Slope, Values
 
 
@@ -18,6 +19,24 @@ def branch_ratings(model: Model, rating: Floats | None = None) -> Constraint:
     currents = np.flatnonzero(model.network.branches.rating_is_current[branch])
     overload = _Overload(model, rated, rating[branch] ** -2, currents)
     return Constraint("branch rating", overload, high=0.0)
+
+
+def interface_limits(model: Model, limits: Limits) -> Constraint:
+    """A row for each interface with a limit: its flow, as a fraction of its scale."""
+    terminals = model.terminals
+    branches = model.network.branches
+    elements = limits.first_interface + np.flatnonzero(
+        np.isfinite(limits.high[limits.first_interface :])
+    )
+    is_to_end = terminals.near != branches.from_bus[terminals.branch]
+    factors = limits.interface_factors[elements - limits.first_interface]
+    terms = factors[:, is_to_end * len(branches) + terminals.branch].tocoo()
+    scale = limits.scale[elements]
+    rows = terms.row.astype(int)
+    flow = _Transfer(model, len(elements), rows, terms.col.astype(int), terms.data / scale[rows])
+    return Constraint(
+        "interface", flow, limits.low[elements] / scale, limits.high[elements] / scale
+    )
 
 
 def rated_ends(model: Model, rating: Floats) -> Ints:
@@ -88,3 +107,40 @@ class _Overload:
     def _variables(self) -> list[Selection]:
         everywhere = self.model.terminal_variables()
         return [variables.at(positions[self.rated]) for variables, positions in everywhere]
+
+
+@dataclass(frozen=True)
+class _Transfer:
+    """Sums of the active power at some terminals. Each term has a row, a terminal and a factor."""
+
+    model: Model
+    count: int
+    rows: Ints
+    terminals: Ints
+    factors: Floats
+
+    def values(self, x: Values) -> Floats:
+        power = self.model.power(x).value[self.terminals]
+        return np.bincount(self.rows, self.factors * power.real, self.count).astype(float)
+
+    def slopes(self, x: Values) -> Sequence[Slope]:
+        derivatives = self.model.power(x).derivatives
+        return [
+            Slope(self.rows, by, self.factors * derivative[self.terminals].real)
+            for by, derivative in zip(self._variables(self.terminals), derivatives, strict=True)
+        ]
+
+    def curvatures(self, x: Values, weights: Floats) -> Sequence[Curvature]:
+        power = self.model.power(x)
+        used = np.unique(self.terminals)
+        by = self._variables(used)
+        weight = np.bincount(self.terminals, weights[self.rows] * self.factors, len(power.value))
+        seconds = power.second_derivatives(weight.astype(complex))
+        return [
+            Curvature(by[i], by[j], second[used])
+            for (i, j), second in zip(power.pairs, seconds, strict=True)
+        ]
+
+    def _variables(self, terminals: Ints) -> list[Selection]:
+        everywhere = self.model.terminal_variables()
+        return [variables.at(positions[terminals]) for variables, positions in everywhere]

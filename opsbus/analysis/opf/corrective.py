@@ -16,7 +16,7 @@ from opsbus.analysis.contingency.aftermath import Aftermath
 from opsbus.analysis.contingency.alone import settled_aftermath, solve_alone
 from opsbus.analysis.contingency.imbalances import as_violation, reserve_in
 from opsbus.analysis.opf.balance import power_balance
-from opsbus.analysis.opf.constraints import branch_ratings
+from opsbus.analysis.opf.constraints import branch_ratings, interface_limits
 from opsbus.analysis.opf.methods import method_named
 from opsbus.analysis.opf.model import Model
 from opsbus.analysis.opf.problems import aim_named, with_shedding
@@ -28,6 +28,7 @@ from opsbus.analysis.redispatch.solve import changed_setpoints
 from opsbus.analysis.resident import spread
 from opsbus.arrays import Floats
 from opsbus.errors import InputError, NoSolutionError
+from opsbus.grid.caveats import WIDEST_BAND
 from opsbus.grid.findings import CorrectivePlan, Violation, summary
 from opsbus.grid.loads import shedding_between
 from opsbus.grid.network import Network, OperatingPoint
@@ -77,7 +78,8 @@ class _Corrector:
     def __init__(self, base: PowerFlow, outage: Outage, how: Correction) -> None:
         self.base, self.outage, self.how, self.q_limits = base, outage, how, how.criteria.q_limits
         self.aftermath = settled_aftermath(base, outage, how.criteria)
-        limits, before = how.criteria.limits(base.network), base.monitored
+        limits = how.criteria.limits(base.network).accepted
+        before = limits.values(base)
         low, high = np.fmin(limits.low, before), np.fmax(limits.high, before)
         self.limits = replace(limits, low=low, high=high)
 
@@ -123,9 +125,9 @@ class _Corrector:
         """The units have the ranges that the power flow after the outage gives them."""
         topology, branches = after.topology, len(after.network.branches)
         model = Model.within_limits(topology, after.point, _outputs(after))
-        band = np.where(
-            topology.energised, [self.limits.low[branches:], self.limits.high[branches:]], 1
-        )
+        of_buses = slice(branches, self.limits.first_interface)
+        band = np.array([self.limits.low[of_buses], self.limits.high[of_buses]]).clip(*WIDEST_BAND)
+        band = np.where(topology.energised, band, 1)
         q_range = topology.reactive_range if self.q_limits else [[-np.inf], [np.inf]]
         is_free = topology.regulating & (after.network.generators.load_q_per_p == 0)
         q_low, q_high = np.where(is_free, q_range, model.q.start)
@@ -137,6 +139,8 @@ class _Corrector:
     ) -> Problem:
         rating = self.limits.high[: len(model.network.branches)]
         constraints = [power_balance(model), branch_ratings(model, rating)]
+        if self.limits.interfaces:
+            constraints.append(interface_limits(model, self.limits))
         is_moves = self.how.objective == "moves"
         slope = 30.0 if is_moves else aim_named(self.how.objective).typical_slope
         return Problem(model.variables, constraints, objective(model), slope)
@@ -159,7 +163,7 @@ class _Corrector:
         return flow
 
     def _violations(self, flow: PowerFlow) -> list[Violation]:
-        return _reserve(flow) + self.limits.violations(flow.monitored)
+        return _reserve(flow) + self.limits.violations(self.limits.values(flow))
 
 
 def _reserve(flow: PowerFlow) -> list[Violation]:

@@ -22,7 +22,7 @@ from opsbus.errors import NoSolutionError
 from opsbus.grid.admittance import Admittances, branch_admittances, branch_flows, bus_injections
 from opsbus.grid.findings import Violation
 from opsbus.grid.islands import find_islands
-from opsbus.grid.limits import Limits, monitored_values
+from opsbus.grid.limits import monitored_values
 from opsbus.grid.loads import Demand, demand, drawn_load
 from opsbus.grid.network import Network, OperatingPoint
 from opsbus.grid.outages import DEFAULT_CRITERIA, Criteria
@@ -100,10 +100,13 @@ class PowerFlow:
 
     def violations(self, criteria: Criteria = DEFAULT_CRITERIA) -> list[Violation]:
         """Those of an intact grid: the slack's, then the others, worst first."""
-        found = Limits.normal(self.network).violations(self.monitored)
+        limits = criteria.normal_limits(self.network)
+        found = limits.violations(limits.values(self))
         if criteria.unlimited_slack:
             return found
-        return slack_violations(self.topology, self.point, q_limits=criteria.q_limits) + found
+        of_slack = slack_violations(self.topology, self.point, q_limits=criteria.q_limits)
+        marked = [criteria.monitoring.marked(one, after_outage=False) for one in of_slack]
+        return sorted(marked + found, key=lambda violation: violation.known)
 
 
 def solve_power_flow(

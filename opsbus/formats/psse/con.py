@@ -13,12 +13,11 @@ import re
 from collections.abc import Iterator
 from pathlib import Path
 
-import numpy as np
-
 from opsbus.errors import InputError
 from opsbus.formats.psse.con_elements import Circuit, Elements
 from opsbus.formats.psse.con_statements import Words, statements
-from opsbus.formats.psse.fields import is_quoted, to_number, unquoted
+from opsbus.formats.psse.fields import is_quoted, unquoted
+from opsbus.formats.psse.sub import Parts
 from opsbus.formats.text import located
 from opsbus.grid.network import Network
 from opsbus.grid.outages import Outage
@@ -49,6 +48,7 @@ def read_con(path: Path, text: str, network: Network) -> tuple[Outage, ...]:
 class _Reader:
     def __init__(self, path: Path, text: str, elements: Elements) -> None:
         self.path, self.elements, self.line = path, elements, 1
+        self.parts = Parts(path, elements)
         self._statements = self._counted(text)
 
     def _counted(self, text: str) -> Iterator[str]:
@@ -152,7 +152,8 @@ class _Reader:
         elements, network = self.elements, self.elements.network
         kind = words.expect(*_BRANCH, *_UNIT, "TIE")
         words.expect("IN", "FROM")
-        inside, point = _part(words, network), network.point
+        inside = self.parts.take(words).tolist()
+        point = network.point
         if kind in _UNIT:
             return [
                 Outage(f"gen.{unit + 1}", (), (unit,))
@@ -180,23 +181,3 @@ def _name(text: str) -> str:
 
 def _circuit_id(words: Words) -> str:
     return unquoted(words.value("the circuit's id")) if words.take("CKT", "CIRCUIT") else ""
-
-
-def _part(words: Words, network: Network) -> list[bool]:
-    """Whether each bus is in the part of the grid that the words name."""
-    buses, columns = network.buses, ("AREA", "ZONE", "KV")
-    kind = words.take("SUBSYSTEM") or words.expect("SYSTEM", *columns)
-    if kind == "SUBSYSTEM" or (kind == "SYSTEM" and words):
-        raise InputError("a subsystem needs its .sub file, which is not read; use AREA, ZONE or KV")
-    if kind == "SYSTEM":
-        return [True] * len(buses)
-    word = words.value(f"the {kind}")
-    number = to_number(word)
-    if kind == "AREA" and is_quoted(word):
-        areas = {name.upper(): area for area, name in network.area_names}
-        number = areas.get(unquoted(word).upper(), number)
-    column = (buses.area, buses.zone, buses.base_kv)[columns.index(kind)]
-    inside: list[bool] = np.equal(column, number).tolist()
-    if not any(inside):
-        raise InputError(f"no bus of the case is in {kind} {word}")
-    return inside

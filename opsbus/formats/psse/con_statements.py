@@ -58,6 +58,10 @@ class Words:
     def __bool__(self) -> bool:
         return bool(self._left)
 
+    def peek(self) -> str:
+        """The next word, which is not taken; empty at the end."""
+        return self._left[-1] if self._left else ""
+
     def take(self, *keywords: str) -> str:
         """The next word in capitals if it is one of these; otherwise nothing is taken."""
         return self._left.pop().upper() if self._left and self._left[-1].upper() in keywords else ""

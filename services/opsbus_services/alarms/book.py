@@ -15,7 +15,13 @@ from opsbus_services.alarms.meters import FAILED
 from opsbus_services.alarms.picture import Picture
 
 # A smaller change in an alarm's value is not sent. For an overload, a share of the limit.
-_WORTH_SENDING = {"overload": 0.02, "voltage": 0.005, "unobservable": 1, "tap": 0.005}
+_WORTH_SENDING = {
+    "overload": 0.02,
+    "interface": 0.02,
+    "voltage": 0.005,
+    "unobservable": 1,
+    "tap": 0.005,
+}
 _SUPPLY_STEP = 0.05  # likewise, as a share of the last value, and at least 1 MW or Mvar
 _DELAYED = *NETWORK_LIMITS, *SUPPLY_LIMITS, "unstable", "bad_data"
 _HISTORY = (
@@ -130,7 +136,7 @@ def _differs(new: Alarm, old: Alarm) -> bool:
         return abs(new.value - old.value) >= max(1, _SUPPLY_STEP * abs(old.value))
     if new.kind not in _WORTH_SENDING:
         return False
-    scale = (new.limit or 1) if new.kind == "overload" else 1
+    scale = abs(new.limit or 1) if new.kind in ("overload", "interface") else 1
     return abs(new.value - old.value) >= _WORTH_SENDING[new.kind] * scale
 
 

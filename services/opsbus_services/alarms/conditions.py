@@ -34,7 +34,7 @@ def present_alarms(picture: Picture, now: float) -> list[Alarm]:
 
 
 def room_pct(picture: Picture, alarm: Alarm) -> float | None:
-    """How far inside its limit the element of an overload or a voltage is; None if far."""
+    """How far inside its limit the element of a network's limit is; None if far."""
     result = picture.verdict if alarm.contingency else picture.flow
     is_a_limit = alarm.kind in NETWORK_LIMITS
     return result.near_limits.get(alarm.element) if result and is_a_limit else None
@@ -57,7 +57,9 @@ def disproves(picture: Picture, alarm: Alarm, now: float) -> bool:
             else service in picture.heartbeats
             or now - picture.started > silence_s(picture.settings)
         )
-    if not (flow and flow.converged) or flow.violation_count > len(flow.violations):
+    if not (flow and flow.converged):
+        return False
+    if flow.violation_count - flow.known_count > len(flow.violations):  # the known come last
         return False
     if alarm.id in UNSOLVED:
         return True

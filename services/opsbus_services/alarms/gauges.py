@@ -17,7 +17,7 @@ QUANTITIES: dict[str, tuple[str, Callable[[Any], float]]] = {
     "losses_mw": ("powerflow", lambda flow: flow.losses_mw),
     "lowest_voltage_pu": ("powerflow", lambda flow: min(filter(None, flow.vm_pu))),
     "highest_voltage_pu": ("powerflow", lambda flow: max(flow.vm_pu)),
-    "violations": ("powerflow", lambda flow: flow.violation_count),
+    "violations": ("powerflow", lambda flow: flow.violation_count - flow.known_count),
     "insecure_outages": ("contingency", lambda verdict: verdict.insecure),
     "unstable_faults": ("stability", lambda found: found.unstable),
 }

@@ -23,6 +23,7 @@ from opsbus.bus.outputs import (
 )
 from opsbus.bus.topics import TOPIC_OF
 from opsbus.errors import InputError
+from opsbus.grid.monitoring import Interface
 from opsbus.grid.network import Network
 from opsbus.grid.topology import find_topology
 from opsbus.runtime.doubts import caveats_of, is_mostly_filled_in, misses_its_state
@@ -40,6 +41,7 @@ class Picture:
     settings: Settings
     started: float
     has_dynamics: bool = False
+    interfaces: tuple[Interface, ...] = ()
     flow: PowerFlowResult | None = None
     verdict: ContingencyResult | None = None
     stability: StabilityResult | None = None
@@ -122,6 +124,9 @@ class Picture:
         kind, _, number = element.partition(".")
         if kind == "bus":
             return int(number) in doubted
+        if kind == "interface":
+            flows = [flow for one in self.interfaces if one.name == number for flow in one.flows]
+            return any(self.is_in_doubt(f"branch.{branch + 1}") for branch, _, _ in flows)
         try:
             kind, position = self.network.element(element)
         except InputError:  # an outage with a name of its own, or an element of an earlier model

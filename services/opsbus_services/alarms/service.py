@@ -28,7 +28,13 @@ class AlarmService(Service):
 
     def __init__(self, context: Context) -> None:
         super().__init__(context)
-        self.picture = Picture(self.network, self.settings, time.time(), bool(self.dynamic))
+        self.picture = Picture(
+            self.network,
+            self.settings,
+            time.time(),
+            bool(self.dynamic),
+            self.criteria.monitoring.interfaces,
+        )
         self.book, self.news, self.changing = Book(self.picture), asyncio.Event(), asyncio.Lock()
         self.status: Status | None = None
         self.unstored: Alarm | None = None

@@ -181,7 +181,12 @@ class ConsoleService(Service):
     async def _model(self, _: web.Request) -> web.StreamResponse:
         if not self.drawing or (self.drawing.done() and self.drawing.exception()):
             self.drawing = asyncio.wrap_future(
-                self.pool.submit(views.model_view, self.network.id, self.places)
+                self.pool.submit(
+                    views.model_view,
+                    self.network.id,
+                    self.places,
+                    self.criteria.monitoring.interfaces,
+                )
             )
         return as_json(await asyncio.shield(self.drawing))
 

@@ -14,12 +14,13 @@ from opsbus.analysis.resident import held
 from opsbus.analysis.stability.curves import swing_curves
 from opsbus.analysis.stability.study import assess_stability
 from opsbus.arrays import Complexes
-from opsbus.bus.columns import point_of
+from opsbus.bus.columns import criteria_at, point_of
 from opsbus.bus.outputs import MOST_LISTED, PowerFlowResult
 from opsbus.errors import InputError
 from opsbus.grid.dynamics import DynamicCriteria
 from opsbus.grid.findings import SwingCurves, Violation
 from opsbus.grid.live import LiveGrid
+from opsbus.grid.monitoring import Interface
 from opsbus.grid.network import Network
 from opsbus.grid.outages import Criteria, Outage
 from opsbus.numerics.graph_drawing import draw_graph
@@ -41,7 +42,9 @@ class Question(Struct, forbid_unknown_fields=True):
     outages: bool = False  # also run the list of outages there
 
 
-def model_view(model: str, places: Complexes | None) -> View:
+def model_view(
+    model: str, places: Complexes | None, interfaces: tuple[Interface, ...] = ()
+) -> View:
     network = held(model)
     buses, branches = network.buses, network.branches
     if places is None:
@@ -62,27 +65,33 @@ def model_view(model: str, places: Complexes | None) -> View:
         "circuit": branches.circuit,
         "is_transformer": branches.is_transformer.tolist(),
         "rating_mva": (branches.rate_a * network.base_mva).round(2).tolist(),
+        "interfaces": {
+            f"interface.{one.name}": [branch for branch, _, _ in one.flows] for one in interfaces
+        },
         "gen_bus": network.generators.bus.tolist(),
     }
 
 
 def live_view(network: Network, result: PowerFlowResult) -> View:
-    view = _state_view(_flow(network, result), confirmed(result))
-    return view | {"violation_count": result.violation_count - len(result.unconfirmed)}
+    view = _state_view(_flow(network, result), confirmed(result), result)
+    count = result.violation_count - len(result.unconfirmed) - result.known_count
+    return view | {"violation_count": count, "known_count": result.known_count}
 
 
 def outage_view(result: PowerFlowResult, question: Question, criteria: Criteria) -> View:
     network = held(result.model)
+    criteria = criteria_at(criteria, result)
     listed = {} if isinstance(criteria.outages, str) else {one.id: one for one in criteria.outages}
     base = _flow(network, result)
     outage = listed.get(question.id) or Outage.of(network, question.id.split("+"))
     flow = solve_outage(base, outage, criteria)
     [found] = assess(base, replace(criteria, outages=(outage,))).ranked()
-    return _state_view(flow, found.violations)
+    return _state_view(flow, found.violations, result)
 
 
 def what_if_view(result: PowerFlowResult, question: Question, criteria: Criteria) -> View:
     network = held(result.model)
+    criteria = criteria_at(criteria, result)
     base, buses = _flow(network, result), network.buses.positions(np.array(question.bus, np.int64))
     if (buses < 0).any() or len(buses) != len(question.p_mw):
         raise InputError("each load needs a bus of the model, and its MW")
@@ -95,7 +104,7 @@ def what_if_view(result: PowerFlowResult, question: Question, criteria: Criteria
     flow = solve_with_controls(
         network, grid.point, q_limits=criteria.q_limits, controls=criteria.controls
     )
-    view = _state_view(flow, flow.violations(criteria))
+    view = _state_view(flow, flow.violations(criteria), result)
     if question.outages:
         found = assess(flow, criteria)
         view |= {
@@ -122,7 +131,9 @@ def _flow(network: Network, result: PowerFlowResult) -> PowerFlow:
     return PowerFlow.at(network, point_of(network, result))
 
 
-def _state_view(flow: PowerFlow, violations: list[Violation]) -> View:
+def _state_view(flow: PowerFlow, violations: list[Violation], live: PowerFlowResult) -> View:
+    known_count = sum(violation.known for violation in violations)
+    ratings = live.ratings
     base, count = flow.network.base_mva, len(flow.network.branches)
     mva = np.where(flow.topology.in_service, flow.monitored[:count] * base, -1)
     load_mw = flow.load.real * flow.topology.energised * base
@@ -136,5 +147,7 @@ def _state_view(flow: PowerFlow, violations: list[Violation]) -> View:
         "p_mw": (flow.flows[0].real * base).round(1).tolist(),
         "losses_mw": flow.losses_mw,
         "violations": violations[:MOST_LISTED],
-        "violation_count": len(violations),
+        "violation_count": len(violations) - known_count,
+        "known_count": known_count,
+        "rating_mva": dict(zip(ratings.branch, ratings.normal_mva, strict=True)) if ratings else {},
     }

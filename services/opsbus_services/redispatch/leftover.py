@@ -7,7 +7,6 @@ import numpy as np
 from opsbus.analysis.contingency.assessment import Assessment
 from opsbus.analysis.stability.study import Stability
 from opsbus.bus.inputs import Noise
-from opsbus.grid.limits import Limits
 from opsbus.runtime.evidence import Sigmas
 
 NO_WORSE = 0.02  # of a limit's scale
@@ -31,10 +30,10 @@ class Leftover:
     ) -> "Leftover":
         """With `noise`, a limit that is passed by less than it does not count."""
         network = assessment.base.network
-        normal = Limits.normal(network)
-        violations = assessment.intact_violations
+        normal = assessment.normal_limits.accepted
+        violations = [one for one in assessment.intact_violations if not one.known]
         if noise:
-            sigmas = Sigmas(network, noise)
+            sigmas = Sigmas(normal, noise)
             allowed = NOISE_SIGMAS * noise.share
             violations = [one for one in violations if sigmas.passed_by(one) > allowed]
             margin = allowed * sigmas.per_unit
@@ -44,14 +43,14 @@ class Leftover:
         after = assessment.excess
         if noise:  # a voltage on the way to a collapse magnifies the noise, and may as well diverge
             after = after[assessment.violated["element"] < len(network.branches)]
-        now = normal.excess(slice(None), assessment.base.monitored)
+        now = normal.excess(slice(None), normal.values(assessment.base))
         outcomes = stability.outcomes if stability else ()
         faults = frozenset(one.id for one in outcomes if not one.stable)
-        is_insecure = violations or faults or assessment.insecure or len(assessment.violated)
+        is_insecure = violations or faults or assessment.insecure or not assessment.known.all()
         return cls(
             not is_insecure and (bool(noise) or assessment.secure),
             len(violations),
-            len(assessment.diverged),
+            len(assessment.newly_diverged),
             assessment.insecure,
             float(np.append(now, after).max(initial=0)),
             faults,

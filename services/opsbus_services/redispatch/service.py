@@ -22,7 +22,7 @@ from opsbus.bus.outputs import (
     StabilityResult,
     Status,
 )
-from opsbus.grid.network import Network
+from opsbus.grid.limits import Limits
 from opsbus.runtime.doubts import caveats_of, is_mostly_filled_in, misses_its_state
 from opsbus.runtime.evidence import CLEAR_SIGMAS, Sigmas
 from opsbus.runtime.kinds import NETWORK_LIMITS, alarm_id, confirmed, diverged_id
@@ -255,7 +255,9 @@ class RedispatchService(Solver[Result]):
         flow = self.flow
         if not (advice and flow) or advice.message.id != name or self._objection(advice):
             return "the advice has just been withdrawn"
-        if self.verified_at and _has_moved(self.network, self.verified_at, flow):
+        if self.verified_at and _has_moved(
+            self.criteria.normal_limits(self.network), self.verified_at, flow
+        ):
             return "the grid has changed, and it is not verified again yet"
         if is_mostly_filled_in(flow) or misses_its_state(flow):
             return f"it cannot be verified just now: {caveats_of(flow)[0]}"
@@ -357,13 +359,13 @@ def _is_steady(then: PowerFlowResult | None, now: PowerFlowResult | None) -> boo
     )
 
 
-def _has_moved(network: Network, then: PowerFlowResult, now: PowerFlowResult) -> bool:
+def _has_moved(limits: Limits, then: PowerFlowResult, now: PowerFlowResult) -> bool:
     """In its demand, or towards a worse violation."""
     before = {alarm_id(v): abs(v.value - v.limit) for v in then.violations}
-    sigmas = now.noise and Sigmas(network, now.noise)
+    sigmas = now.noise and Sigmas(limits, now.noise)
     worse = (
         abs(v.value - v.limit) - before.get(alarm_id(v), 0)
-        > MOVED * v.limit + (CLEAR_SIGMAS * sigmas.of(v) if sigmas else 0)
+        > MOVED * abs(v.limit) + (CLEAR_SIGMAS * sigmas.of(v) if sigmas else 0)
         for v in confirmed(now)
         if v.kind in NETWORK_LIMITS  # the others' limits may be zero, or less
     )

@@ -24,6 +24,7 @@ function summary() {
   const { powerflow, contingency, stability } = live;
   const parts = [powerflow?.violation_count && `${counted(powerflow.violation_count, "limit")} passed now`];
   if (isCurrent("contingency")) parts.push(`${contingency.insecure ? fixed(contingency.insecure, 0) : "none"} of ${counted(contingency.checked, "outage")} insecure`);
+  if (isCurrent("contingency")) parts.push(contingency.known_count && counted(contingency.known_count, "known violation"));
   if (isCurrent("stability")) parts.push(`${stability.unstable || "none"} of ${counted(stability.checked, "fault")} unstable`, stability.failed && `${stability.failed} undecided`);
   return parts.filter(Boolean).join(" · ").replace(/^none/, "None");
 }

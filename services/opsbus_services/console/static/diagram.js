@@ -38,7 +38,7 @@ export class Diagram {
   }
 
   loading(k) {
-    return this.state && this.model.rating_mva[k] ? this.state.mva[k] / this.model.rating_mva[k] : 0;
+    return this.state && this.model.rating(k, this.state) ? this.state.mva[k] / this.model.rating(k, this.state) : 0;
   }
 
   /** The bus or branch under a point of the screen. */
@@ -190,7 +190,7 @@ export class Diagram {
       this.label([model.label(bus), ...voltage], this.placesFor({ bus }), colours.ink);
     }
     for (const branch of state ? this.branches.filter((k) => !branches.has(k)).slice(0, MOST_LABELS) : []) {
-      const flow = model.rating_mva[branch] ? `${fixed(100 * this.loading(branch), 0)}%` : `${fixed(state.mva[branch], 0)} MVA`;
+      const flow = model.rating(branch, state) ? `${fixed(100 * this.loading(branch), 0)}%` : `${fixed(state.mva[branch], 0)} MVA`;
       this.label([state.mva[branch] < 0 ? "open" : flow], this.placesFor({ branch }), colours.soft);
     }
   }

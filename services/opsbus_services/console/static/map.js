@@ -21,7 +21,7 @@ function flags(state) {
     if (place && !found.has(element)) found.set(element, { ...place, tone, text });
   };
   for (const element of study?.elements ?? []) add(element, "study", element.startsWith("bus.") ? "" : "out");
-  for (const violation of state?.violations ?? []) add(violation.element, toneOf(violation), level(violation));
+  for (const violation of state?.violations ?? []) add(violation.element, toneOf(violation), level(violation) + (violation.known ? ", known" : ""));
   for (const { violation } of !study && isCurrent("contingency") ? live.contingency.threats : []) {
     const isNoise = live.contingency.unconfirmed.includes(`${violation.kind}.${violation.element}`);
     if (!isNoise) add(violation.element, "warning", level(violation));
@@ -36,7 +36,7 @@ function facts({ bus, branch }) {
     const units = (model.units.get(bus) ?? []).slice(0, 10).map((unit) => `gen.${unit + 1}: ${fixed(state?.gen_mw[unit])} MW`);
     return [describe(nameOf({ bus })), `${fixed(state?.vm_pu[bus], 3)} pu${model.kv[bus] ? ` of ${model.kv[bus]} kV` : ""}, load ${fixed(state?.load_mw[bus])} MW`, ...units];
   }
-  const rating = model.rating_mva[branch] ? `of ${fixed(model.rating_mva[branch])} MVA` : "MVA, unrated";
+  const rating = model.rating(branch, state) ? `of ${fixed(model.rating(branch, state))} MVA` : "MVA, unrated";
   return [describe(nameOf({ branch })), state?.mva[branch] < 0 ? "open" : `${fixed(state?.mva[branch])} ${rating}`];
 }
 
@@ -101,7 +101,7 @@ export async function runStudy(kind, question, title, elements) {
   show(null, "Calculating…");
   try {
     const { answer, received } = await call(`console/${kind}`, question);
-    show(answer, `${answer.violation_count ? `${counted(answer.violation_count, "limit")} passed` : `No limit is passed${but(answer.caveats)}`}. From the state of ${clock(received)}.`);
+    show(answer, `${answer.violation_count ? `${counted(answer.violation_count, "limit")} passed` : `No limit is passed${answer.known_count ? ` beyond ${fixed(answer.known_count, 0)} known` : ""}${but(answer.caveats)}`}. From the state of ${clock(received)}.`);
     return mine === asked ? answer : null;
   } catch (error) {
     show(null, `No answer: ${error.message}.`);

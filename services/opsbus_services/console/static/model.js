@@ -16,16 +16,22 @@ export class Model {
     return `${this.bus[bus]} ${this.bus_name[bus] ?? ""}`.trim();
   }
 
-  /** Where "bus.14", "branch.7" or "gen.3" is: a bus or a branch, by position. */
+  /** Where "bus.14", "branch.7" or "gen.3" is: a bus or a branch, by position. An interface is at its first branch. */
   locate(element) {
+    if (Object.hasOwn(this.interfaces, element)) return { branch: this.interfaces[element][0] };
     const [, kind, id] = /^(bus|branch|gen)\.(\d+)/.exec(element) ?? [];
     if (kind === "branch") return id - 1 in this.from ? { branch: id - 1 } : null;
     const bus = kind === "gen" ? this.gen_bus[id - 1] : this.position.get(Number(id));
     return bus === undefined ? null : { bus };
   }
 
+  /** In MVA: the one that has arrived live, or else the model's. */
+  rating(branch, state) {
+    return state?.rating_mva[branch + 1] ?? this.rating_mva[branch];
+  }
+
   describe(element) {
-    const place = /^\w+\.\d+$/.test(element) && this.locate(element);
+    const place = /^(bus|branch|gen)\.\d+$/.test(element) && this.locate(element);
     if (!place) return element;
     const { bus, branch } = place;
     if (element.startsWith("bus.")) return this.bus_name[bus] ? `${element} (${this.bus_name[bus]})` : element;

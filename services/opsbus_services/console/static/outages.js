@@ -1,14 +1,16 @@
 import { describe, live } from "./link.js";
 import { showOutage } from "./map.js";
 import { Table } from "./table.js";
-import { MARK, fixed, level, signed } from "./words.js";
+import { MARK, counted, fixed, level, signed } from "./words.js";
 
 export const OUTAGE_COLUMNS = ["Outage", "Result", ["Loading, %", 1], ["Lowest pu", 3], ["Highest pu", 3], ["Load lost, MW", 1]];
 
-export function outageRow({ id, outcome, violations, max_loading_pct, vm_min_pu, vm_max_pu, lost_load_mw }) {
-  const [worst, ...others] = violations.filter((one) => !one.existing);
-  const trouble = outcome === "diverged" ? "no solution" : worst && `${worst.element}: ${level(worst)}${others.length ? `, and ${others.length} more` : ""}`;
-  const result = trouble ? `${MARK.warning} ${trouble}` : violations.length ? "no worse" : "survived";
+export function outageRow({ id, outcome, known, violations, max_loading_pct, vm_min_pu, vm_max_pu, lost_load_mw }) {
+  const [worst, ...others] = violations.filter((one) => !one.existing && !one.known);
+  const knownCount = violations.filter((one) => one.known && !one.existing).length;
+  const calm = known ? "no solution, as is known" : knownCount ? counted(knownCount, "known violation") : violations.length ? "no worse" : "survived";
+  const trouble = outcome === "diverged" && !known ? "no solution" : worst && `${worst.element}: ${level(worst)}${others.length ? `, and ${others.length} more` : ""}`;
+  const result = trouble ? `${MARK.warning} ${trouble}` : calm;
   return { id, tone: trouble && "warning", cells: [describe(id), result, max_loading_pct, vm_min_pu, vm_max_pu, lost_load_mw] };
 }
 

@@ -32,7 +32,7 @@ function add(event) {
 function violationRow(violation) {
   const { element: id, value, limit } = violation;
   const tone = toneOf(violation);
-  return { id, tone, cells: [describe(id), `${MARK[tone]} ${level(violation)}`, value, limit] };
+  return { id, tone, cells: [describe(id), `${MARK[tone]} ${level(violation)}${violation.known ? ", known" : ""}`, value, limit] };
 }
 
 function show(state) {

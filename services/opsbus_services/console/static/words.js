@@ -11,7 +11,7 @@ export const signed = (value, digits = 1) => (value > 0 ? "+" : "") + fixed(valu
 export const counted = (count, one, many = `${one}s`) => `${fixed(count, 0)} ${count === 1 ? one : many}`;
 export const clock = (seconds) => new Date(seconds * 1000).toLocaleTimeString("en-GB");
 export const dated = (seconds) => new Date(seconds * 1000).toLocaleString("sv-SE");
-export const sentence = (text) => (/^[a-z]+\.\d/.test(text) ? text : text.charAt(0).toUpperCase() + text.slice(1));
+export const sentence = (text) => (/^([a-z]+\.\d|interface\.)/.test(text) ? text : text.charAt(0).toUpperCase() + text.slice(1));
 
 export function duration(seconds) {
   if (seconds < 120) return `${fixed(seconds, seconds < 10 ? 1 : 0)} s`;
@@ -25,8 +25,8 @@ const SUPPLY = {
   lost_load: (value) => `${fixed(value)} MW of load cut off`,
 };
 
-/** Passing a limit of the network now is critical. Passing one of the supply is an alert. */
-export const toneOf = ({ kind }) => (kind in SUPPLY ? "warning" : "critical");
+/** Passing a limit of the network now is critical. Passing one of the supply is an alert, and a known one is no more. */
+export const toneOf = ({ kind, known }) => (known || kind in SUPPLY ? "warning" : "critical");
 
 /** What follows a verdict: ", but 3 of 9 branches have no rating". */
 export const but = (caveats) => (caveats?.length ? `, but ${caveats.join("; ")}` : "");
@@ -35,5 +35,6 @@ export const but = (caveats) => (caveats?.length ? `, but ${caveats.join("; ")}`
 export function level({ kind, element, value, limit }) {
   if (value == null) return "no solution";
   if (kind in SUPPLY) return SUPPLY[kind](value, limit);
+  if (kind === "interface") return `${fixed(value)} MW`;
   return element.startsWith("bus.") ? `${fixed(value, 3)} pu` : `${fixed((100 * value) / limit, 1)}%`;
 }
