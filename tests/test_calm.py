@@ -11,7 +11,7 @@ import opsbus
 import oracle
 from grids import LOAD, PV, SLACK, bus, gen, line, rated
 from live import eventually, hosted
-from opsbus.analysis.redispatch.search import Effort
+from opsbus.analysis.redispatch.effort import Effort
 from opsbus.analysis.redispatch.solve import solve_redispatch
 from opsbus.bus.inputs import Noise
 from opsbus.grid.findings import UnitSetpoint

@@ -173,7 +173,7 @@ def test_a_table_without_rows_keeps_its_columns(tmp_path):
     network = opsbus.read_case("demo30")
     opsbus.write_report(network, opsbus.contingencies(network), tmp_path / "r.csv")
     header = (tmp_path / "r.contingencies_violations.csv").read_text("utf-8-sig")
-    assert header == "contingency,kind,element,description,value,limit,existing\n"
+    assert header == "contingency,kind,element,description,value,limit,existing,known,known_value\n"
 
 
 def test_a_cdf_bus_line_that_is_cut_short_is_refused(tmp_path, data):

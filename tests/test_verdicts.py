@@ -174,7 +174,10 @@ def test_a_slack_outside_its_range_is_a_violation_that_advice_cures(tmp_path, ra
     assert advice.secure
     opsbus.write_case(opsbus.with_solution(opsbus.read_case(path), advice), tmp_path / "after.m")
     slack = oracle.power_flow(oracle.load(tmp_path / "after.m"), True)["gen"][0]
-    assert slack[oracle.PG if kind == "generation" else oracle.QG] == pytest.approx(limit, abs=0.1)
+    if kind == "generation":
+        assert slack[oracle.PG] == pytest.approx(limit, abs=0.1)
+    else:  # one step of a set-point, 0.005 pu across 0.1 pu, is 5 Mvar or more
+        assert limit - 10 < slack[oracle.QG] <= limit
 
 
 @pytest.mark.parametrize("unknown", ["p_range", "q_range"])

@@ -1,9 +1,11 @@
 """Preventive redispatch."""
 
 import math
+from collections.abc import Iterable
+from dataclasses import replace
 from pathlib import Path
 
-from opsbus.analysis.redispatch.search import Effort
+from opsbus.analysis.redispatch.effort import Effort
 from opsbus.analysis.redispatch.solve import Objective
 from opsbus.analysis.redispatch.stabilising import recommend
 from opsbus.api.cases import Case, network_of
@@ -14,6 +16,7 @@ from opsbus.api.reports import (
 from opsbus.api.studies import Outages, with_outages
 from opsbus.api.workers import executor_for
 from opsbus.errors import InputError
+from opsbus.formats.monitoring import load_monitoring
 from opsbus.grid.dynamics import CLEARING_S, HORIZON_S
 from opsbus.grid.outages import MAX_LOST_LOAD_PCT, Criteria
 from opsbus.numerics.compiling import solver_clock
@@ -29,6 +32,12 @@ def redispatch(
     band_widening_pu: float = 0.0,
     unlimited_slack: bool = False,
     max_lost_load_pct: float = MAX_LOST_LOAD_PCT,
+    monitor: str | Path | None = None,
+    area: Iterable[int] = (),
+    min_kv: float | None = None,
+    known: str | Path | None = None,
+    max_actions: int | None = None,
+    min_move_mw: float | None = None,
     margin_pct: float = 0.0,
     time_limit_s: float = math.inf,
     workers: int = 1,
@@ -43,9 +52,17 @@ def redispatch(
     """A dispatch that survives the outages and the faults, as far as one can, and is verified."""
     network = network_of(case)
     rules = Criteria((), q_limits, band_widening_pu, False, unlimited_slack, max_lost_load_pct)
+    monitoring = load_monitoring(network, monitor=monitor, area=area, min_kv=min_kv, known=known)
+    rules = replace(rules, monitoring=monitoring)
     criteria = with_outages(network, outages, rules, has_faults=bool(dynamics))
     if not 0 <= margin_pct <= 50:
         raise InputError(f"the margin must be from 0 to 50%, not {margin_pct}")
+    if objective == "cost" and dynamics and (max_actions is not None or min_move_mw):
+        raise InputError("with --dynamics, --max-actions and --min-move-mw need --objective moves")
+    if max_actions is not None and max_actions < 1:
+        raise InputError(f"the most actions must be at least 1, not {max_actions}")
+    if min_move_mw is not None and not 0 <= min_move_mw < math.inf:
+        raise InputError(f"the least move must be 0 MW or more, not {min_move_mw}")
     if faults and not dynamics:
         raise InputError("faults can be simulated only with dynamic data; give --dynamics too")
     dynamic = None
@@ -60,7 +77,14 @@ def redispatch(
             like_andes=like_andes,
         )
     with executor_for(network, workers, cluster) as executor:
-        started, effort = solver_clock(), Effort(margin_pct / 100, time_limit_s, executor)
+        effort = Effort(
+            margin_pct / 100,
+            time_limit_s,
+            executor,
+            max_actions=max_actions or math.inf,
+            min_move_mw=min_move_mw,
+        )
+        started = solver_clock()
         advice = recommend(network, network.point, criteria, objective, effort, dynamic)
         solve_s = solver_clock() - started
     plan = advice.plan
@@ -77,6 +101,8 @@ def redispatch(
         cost_of_n1=advice.for_outages.cost_of_security,
         cost_of_stability=advice.cost_of_stability,
         caps=advice.caps(),
+        next_actions=plan.actions.next_actions if plan.actions else None,
+        harm=plan.actions.harm if plan.actions else "",
         shedding=advice.shedding(),
         **grid_fields(plan.after.base, criteria=criteria),
     )

@@ -16,6 +16,7 @@ from opsbus.grid.findings import (
     CorrectionStep,
     CorrectivePlan,
     FaultOutcome,
+    NextActions,
     Payment,
     Shedding,
     SwingCurves,
@@ -192,6 +193,8 @@ class RedispatchReport(GridReport[BusRow], kw_only=True):
     caps: list[Cap]
     shedding: list[Shedding]
     known_count: int = 0
+    next_actions: NextActions | None = None
+    harm: str = ""  # what curing the intact grid costs after outages
     unstable_before: int = 0
     faults: list[FaultOutcome] = []
     corrections: list[CorrectionStep] = []

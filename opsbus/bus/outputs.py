@@ -13,6 +13,7 @@ from opsbus.grid.findings import (
     DeviceMove,
     Effect,
     FaultOutcome,
+    NextActions,
     Payment,
     Shedding,
     ShortBus,
@@ -215,6 +216,10 @@ class ContingencyResult(Result, kw_only=True):
     contingencies: list[Contingency] = []
     threats: Annotated[list[Threat], Meta(description="Each element's worst outage")] = []
     diverged: list[str] = []
+    telling: Annotated[
+        list[str] | None,
+        Meta(description="For advice: the insecure outages and each element's worst; nil if many"),
+    ] = None
     unconfirmed: Unconfirmed = []
     lingering: Lingering = []
     within_noise: Annotated[
@@ -285,6 +290,8 @@ class Setpoint(Output, kw_only=True):
     cost_of_n1: float | None = None
     cost_of_stability: float | None = None
     caps: list[Cap] = []
+    next_actions: NextActions | None = None
+    harm: Annotated[str, Meta(description="What curing the intact grid costs after outages")] = ""
     shedding: Annotated[list[Shedding], Meta(description="A last resort, done by hand")] = []
     caveats: Caveats = []
 

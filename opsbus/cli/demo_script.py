@@ -5,7 +5,7 @@ from collections.abc import Callable
 from functools import partial
 
 from opsbus.analysis.powerflow.solve import solve_power_flow
-from opsbus.analysis.redispatch.search import Effort
+from opsbus.analysis.redispatch.effort import Effort
 from opsbus.bus.access import without_secrets
 from opsbus.bus.inputs import Command
 from opsbus.bus.model import Model

@@ -260,6 +260,10 @@ class Printer:
         )
         units = sorted(advice.setpoints, key=lambda unit: -abs(unit.delta_mw))
         moves = [unit.in_words(self.describe) for unit in units]
+        if advice.harm:
+            moves.append(advice.harm)
+        if advice.next_actions:
+            moves.append(advice.next_actions.in_words())
         if advice.shedding:
             action += f", and as a last resort shed {sum(c.p_mw for c in advice.shedding):,.1f} MW"
             moves += [

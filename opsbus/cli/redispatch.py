@@ -6,6 +6,7 @@ from typer import Option
 import opsbus
 from opsbus.cli.options import (
     AllRows,
+    Area,
     AsJson,
     BandWidening,
     Case,
@@ -15,8 +16,11 @@ from opsbus.cli.options import (
     Dynamics,
     Faults,
     Horizon,
+    KnownFile,
     LikeAndes,
     MaxLostLoad,
+    MinKv,
+    Monitor,
     NoQLimits,
     Outages,
     Output,
@@ -54,6 +58,14 @@ def redispatch(
     band_widening_pu: BandWidening = 0.0,
     unlimited_slack: UnlimitedSlack = False,
     max_lost_load_pct: MaxLostLoad = 20.0,
+    monitor: Monitor = None,
+    area: Area = None,
+    min_kv: MinKv = None,
+    known: KnownFile = None,
+    max_actions: Annotated[int | None, Option(help="The most units to change.")] = None,
+    min_move_mw: Annotated[
+        float | None, Option(help="No unit is asked for less.", show_default="1, with moves")
+    ] = None,
     margin_pct: Annotated[float, Option(help="Aim this far inside the limits.")] = 0.0,
     time_limit_s: Annotated[
         float | None,
@@ -96,6 +108,12 @@ def redispatch(
                 band_widening_pu=band_widening_pu,
                 unlimited_slack=unlimited_slack,
                 max_lost_load_pct=max_lost_load_pct,
+                monitor=monitor,
+                area=area or (),
+                min_kv=min_kv,
+                known=known,
+                max_actions=max_actions,
+                min_move_mw=min_move_mw,
                 margin_pct=margin_pct,
                 time_limit_s=math.inf if time_limit_s is None else time_limit_s,
                 cluster=cluster,
@@ -127,13 +145,16 @@ def _show(network: "Network", report: "RedispatchReport", *, every: bool) -> Non
             u.id,
             u.bus,
             number(u.p_mw),
-            number(u.delta_mw, 1, "+"),
+            number(u.delta_mw or None, 1, "+"),
             number(u.vm_pu, 4),
             number(u.delta_vm_pu or None, 4, "+"),
+            u.relieves.in_words(str) if u.relieves else "",
         )
         for u in units
     ]
-    table("Set-points", [">gen", ">bus", ">MW", ">change", ">V pu", ">change"], rows, left_out)
+    table(
+        "Set-points", [">gen", ">bus", ">MW", ">change", ">V pu", ">change", "why"], rows, left_out
+    )
     table(
         "Caps for stability",
         [">gen", ">bus", ">at most MW"],
@@ -151,8 +172,11 @@ def _show(network: "Network", report: "RedispatchReport", *, every: bool) -> Non
     left, left_out = first(report.uncovered, every=every)
     table(
         "Still uncovered",
-        ["outage or fault" if report.faults else "outage", "reason", ""],
-        [(network.describe(u.id), plain(u.reason, "red"), "made worse" * u.worsened) for u in left],
+        ["outage or fault" if report.faults else "outage", "reason", "why it is left", ""],
+        [
+            (network.describe(u.id), plain(u.reason, "red"), u.why, "made worse" * u.worsened)
+            for u in left
+        ],
         left_out,
     )
 
@@ -191,8 +215,13 @@ def _show(network: "Network", report: "RedispatchReport", *, every: bool) -> Non
                 "bold red",
             )
         )
-    if worsened := sum(left.worsened for left in report.uncovered):
+    worsened = sum(left.worsened for left in report.uncovered)
+    if report.harm:
+        say(plain(f"{report.harm[0].upper()}{report.harm[1:]}.", "bold red"))
+    elif worsened:
         say(plain(f"The moves make {counted(worsened, 'outage')} worse.", "bold red"))
+    if report.next_actions:
+        say(f"By a linear estimate, {report.next_actions.in_words()}.")
     if report.cost_of_security is not None:
         say(
             f"Cost: {report.cost:,.2f} $/h, "

@@ -265,6 +265,49 @@ class WrongSetting(Struct, frozen=True):
         return f"the flows put the shunt of {describe(f'bus.{self.id}')} at {amounts}"
 
 
+class Relief(Struct, frozen=True):
+    """The limit that an action relieves, in the limit's own unit."""
+
+    element: str
+    contingency: str | None
+    per_mw: float | None  # that the unit moves, against those that move the other way
+    per_hundredth_pu: float | None = None  # of its voltage set-point
+
+    def in_words(self, describe: Callable[[str], str]) -> str:
+        unit = {"branch": "MVA", "bus": "pu"}.get(self.element.partition(".")[0], "MW")
+        amount = self.per_hundredth_pu if self.per_mw is None else self.per_mw
+        each = "0.01 pu" if self.per_mw is None else "MW"
+        lost = f", if {self.contingency} is lost" if self.contingency else ""
+        return f"relieves {describe(self.element)} by {amount:.2g} {unit} for each {each}{lost}"
+
+
+class NextActions(Struct, frozen=True):
+    """What a few more actions would gain. It is a linear estimate, and has not been verified."""
+
+    count: int
+    cured: list[str]  # elements
+    excess_pct: float  # taken off all the violations together, each in % of its limit
+
+    def in_words(self) -> str:
+        cures = f", and cure {', '.join(self.cured[:5])}" * bool(self.cured)
+        more = f" and {len(self.cured) - 5} more" * (len(self.cured) > 5)
+        actions = "1 more action" if self.count == 1 else f"{self.count} more actions"
+        gain = f"about {self.excess_pct:.0f}% off the violations in all"
+        return f"{actions} would take {gain}{cures}{more}"
+
+
+Obstacle = Literal["leverage", "room", "ramps", "cap", "conflict", "commitment", "untried"]
+OBSTACLES: dict[Obstacle, str] = {
+    "leverage": "no unit has leverage on it",
+    "room": "the units with leverage on it lack the room",
+    "ramps": "the units cannot ramp far enough in ten minutes",
+    "cap": "it needs more actions than the cap allows",
+    "conflict": "curing it would worsen other limits",
+    "commitment": "no redispatch of the running units cures it",
+    "untried": "the search found no move that cures it",
+}
+
+
 class UnitSetpoint(Struct, frozen=True):
     """A new output or voltage for one generator."""
 
@@ -274,13 +317,15 @@ class UnitSetpoint(Struct, frozen=True):
     vm_pu: float
     delta_mw: float
     delta_vm_pu: float = 0.0
+    relieves: Relief | None = None
 
     def in_words(self, describe: Callable[[str], str]) -> str:
         move = f"{self.delta_mw:+.{1 + (abs(self.delta_mw) < 0.1)}f} MW, to {self.p_mw:.1f} MW"
         changes = [move] * (abs(self.delta_mw) >= 0.01)
         if abs(self.delta_vm_pu) >= 5e-5 or not changes:
             changes.append(f"{self.delta_vm_pu:+.4f} pu, to {self.vm_pu:.4f} pu")
-        return f"{describe(f'gen.{self.id}')}: {', and '.join(changes)}"
+        why = f"; it {self.relieves.in_words(str)}" if self.relieves else ""
+        return f"{describe(f'gen.{self.id}')}: {', and '.join(changes)}{why}"
 
 
 class CorrectivePlan(Struct, frozen=True):
@@ -350,6 +395,8 @@ class Uncovered(Struct, frozen=True):
     id: str
     reason: str
     worsened: bool = False  # the moves bring this about, or add to it
+    obstacle: Obstacle | None = None  # why its worst violation is left
+    why: str = ""  # the same, in words
 
 
 class Suspicion(Struct, frozen=True):

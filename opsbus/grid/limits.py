@@ -213,6 +213,13 @@ def drifting_elements(topology: Topology, limits: Limits) -> Ints:
     return np.flatnonzero(np.concatenate([topology.in_service, ~topology.is_regulated, interfaces]))
 
 
+def margins_for(topology: Topology, limits: Limits, margin: float) -> Floats:
+    """By element. A held voltage does not drift, so it needs no margin."""
+    margins = np.full(len(limits.high), margin)
+    margins[len(topology.network.branches) + np.flatnonzero(topology.is_regulated)] = 0
+    return margins
+
+
 def element_number(network: Network, name: str) -> int:
     kind, _, number = name.partition(".")
     if kind == "branch":

@@ -61,8 +61,10 @@ class ContingencyService(Follower):
             .astype(int)
             .tolist()
         )
+        telling = [assessment.outages[k].id for k in assessment.telling_outages().tolist()]
         return ContingencyResult(
             **outcome,
+            telling=telling if len(telling) <= MOST_LISTED else None,
             near_limits=close,
             caveats=assessment.caveats(),
             switching=flow.switching,

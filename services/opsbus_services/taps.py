@@ -14,7 +14,7 @@ from opsbus.analysis.taps.gangs import USUAL_STEP, with_usual_taps
 from opsbus.analysis.taps.planner import plan_day
 from opsbus.analysis.taps.schedule import moves_of
 from opsbus.arrays import Bools, Floats, Ints
-from opsbus.bus.columns import point_of, switched
+from opsbus.bus.columns import criteria_at, point_of, switched
 from opsbus.bus.inputs import Forecast
 from opsbus.bus.outputs import MOST_LISTED, Output, PowerFlowResult, TapsResult
 from opsbus.errors import InputError, NoSolutionError
@@ -147,7 +147,8 @@ def _planned(flow: PowerFlowResult, outlook: Outlook, brief: Brief) -> dict[str,
     times = np.append(now, outlook.times_s[ahead])
     day = Day(network, times, [base.point, *points], brief.targets, brief.rules)
     outcome = plan_day(day, 0, lambda done, total: None)
-    schedule, cleared = moves_of(day, outcome), _cleared(day, outcome.levels[0], brief.criteria)
+    schedule = moves_of(day, outcome)
+    cleared = _cleared(day, outcome.levels[0], criteria_at(brief.criteria, flow))
     due = [move for move in schedule if move.period == 1]
     return {
         "moves": [move for move in due if move.element in cleared],

@@ -1,7 +1,7 @@
 """Judges the outcomes of a contingency study, and ranks them."""
 
 from collections import defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from itertools import pairwise
 from typing import Any
@@ -146,6 +146,23 @@ class Assessment:
         """Whether something is wrong that a dispatch might cure."""
         intact = any(one.kind != "reserve" and not one.known for one in self.intact_violations)
         return bool(intact or not self.known.all() or len(self.newly_diverged))
+
+    def telling_outages(self) -> Ints:
+        """Those that are insecure or diverge, and the worst for each element that was recorded."""
+        breaches = self.outcomes.breaches
+        elements = breaches["element"]
+        excess = self.limits.excess(elements, breaches["value"])
+        highest = np.full(len(self.limits.high), -np.inf)
+        np.maximum.at(highest, elements, excess)
+        worst = np.flatnonzero(excess == highest[elements])
+        worst = worst[np.unique(elements[worst], return_index=True)[1]]
+        imbalanced = self.outcomes.imbalances["outage"]
+        found = np.flatnonzero(self.severity), self.diverged, imbalanced, breaches["outage"][worst]
+        return np.unique(np.concatenate(found))
+
+    def of_intact(self, flow: PowerFlow) -> "Assessment":
+        """Another state by the same rules, with no outage run."""
+        return replace(self, base=flow, outages=[], outcomes=Outcomes.joined([]))
 
     def caveats(self) -> list[str]:
         found = outage_caveats(self.base.topology, self.base.point, self.criteria)

@@ -23,13 +23,15 @@ from opsbus.grid.topology import Topology
 # The same for any number of workers, so that results are too.
 JOB_SIZE = 512
 
+Watch = float | tuple[float, ...]  # for all, or for each
+
 
 def assess(
     base: PowerFlow,
     criteria: Criteria,
     *,
     executor: Executor | None = None,
-    watch: float = -RATING_TOLERANCE,
+    watch: Watch = -RATING_TOLERANCE,
     watched: tuple[int, ...] | None = None,
     progress: Callable[[int, int], None] = lambda done, total: None,
     earlier: Assessment | None = None,
@@ -62,7 +64,7 @@ def assess(
     return Assessment(base, criteria, limits, outages, Outcomes.joined(parts))
 
 
-def _recording(limits: Limits, watch: float, watched: tuple[int, ...] | None) -> Limits:
+def _recording(limits: Limits, watch: Watch, watched: tuple[int, ...] | None) -> Limits:
     fractions = np.full(len(limits.high), -RATING_TOLERANCE)
     fractions[slice(None) if watched is None else list(watched)] = watch
     return limits.tightened(fractions)
@@ -98,7 +100,7 @@ class _RemoteBase:
     model: str
     point_digest: str
     rules: Criteria
-    watch: float
+    watch: Watch
     watched: tuple[int, ...] | None
     point: OperatingPoint = field(compare=False)
 

@@ -23,8 +23,8 @@ from opsbus.analysis.opf.problems import aim_named, with_shedding
 from opsbus.analysis.opf.solve import optimise
 from opsbus.analysis.powerflow.reactive_limits import AT_LIMIT
 from opsbus.analysis.powerflow.solve import PowerFlow, solve_from
-from opsbus.analysis.redispatch.controls import reachable_outputs
 from opsbus.analysis.redispatch.solve import changed_setpoints
+from opsbus.analysis.remedial.remedies import reachable_outputs
 from opsbus.analysis.resident import spread
 from opsbus.arrays import Floats
 from opsbus.errors import InputError, NoSolutionError

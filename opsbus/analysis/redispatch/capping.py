@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from opsbus.analysis.powerflow.solve import PowerFlow, solve_power_flow
-from opsbus.analysis.redispatch.controls import LEAST_MOVE
+from opsbus.analysis.redispatch.solve import LEAST_MOVE
 from opsbus.analysis.stability.correction import correction_for
 from opsbus.analysis.stability.study import Bench
 from opsbus.arrays import Floats

@@ -9,7 +9,12 @@ from dataclasses import replace
 import numpy as np
 
 from opsbus.analysis.opf.balance import power_balance
-from opsbus.analysis.opf.constraints import angle_limits, branch_ratings, rated_ends
+from opsbus.analysis.opf.constraints import (
+    angle_limits,
+    branch_ratings,
+    interface_limits,
+    rated_ends,
+)
 from opsbus.analysis.opf.model import Model, cold_start
 from opsbus.analysis.opf.objectives import cost_of, fuel_cost
 from opsbus.analysis.opf.solve import solve_opf
@@ -27,13 +32,16 @@ from opsbus.numerics.interior_point import minimise
 from opsbus.numerics.problem import Constraint, Linear, Problem, Variables
 
 _VOLTAGE_REACH = 0.2  # per unit, at a reach of 1
+_WIDER_Q = 10.0  # per unit
+AT_SETPOINT = 1e-6
 
 
 class Cheapest:
-    precision = 1e-5
-
-    def __init__(self, topology: Topology, outputs: tuple[Floats, Floats]) -> None:
+    def __init__(
+        self, topology: Topology, outputs: tuple[Floats, Floats], *, keeps_setpoints: bool = False
+    ) -> None:
         """`outputs` is the range of the units' active outputs."""
+        self.keeps_setpoints = keeps_setpoints  # of voltage
         self.topology = topology
         self.outputs = outputs
         generators, base = topology.network.generators, topology.network.base_mva
@@ -42,23 +50,28 @@ class Cheapest:
         spent = sum(abs(generators.p_cost[k](full_mw[k]) - generators.p_cost[k](0)) for k in units)
         self.price = float(base * spent / full_mw.sum()) if spent else base
 
-    def restart(self) -> None:
-        """Steps do not depend on one another."""
-
     def value(self, flow: PowerFlow) -> float:
         return cost_of(flow) or 0.0
 
     def propose(
         self, now: Adjoint, targets: Targets, cuts: Iterable[Cut], reach: float
     ) -> OperatingPoint:
-        model = _within_reach(self._model(now.flow.point), reach)
-        return self._optimum(model, targets, *outage_limits(model, now, cuts, self.price))
+        """The next dispatch, with each control within `reach` of its range from `now`.
 
-    def repair(self, now: Adjoint, targets: Targets) -> None:
-        """A step holds the intact grid's equations exactly, so it makes no such error."""
+        It respects the intact grid's targets and the cuts as far as their penalties pay for.
+        """
+        point = now.flow.point
+        model = _within_reach(self._model(point), reach)
+        if self.keeps_setpoints:
+            model = _at_its_setpoints(model)
+        found = self._optimum(model, targets, *outage_limits(model, now, cuts, self.price))
+        return replace(found, gen_vm=point.gen_vm) if self.keeps_setpoints else found
 
-    def start(self, point: OperatingPoint, targets: Targets) -> OperatingPoint:
+    def start(self, point: OperatingPoint, targets: Targets, *, own_limits: bool) -> OperatingPoint:
         """The cheapest dispatch of the intact grid, or the closest to its limits if it has none."""
+        if not own_limits:  # the optimal power flow knows only the model's
+            model = self._model(cold_start(self.topology, point))
+            return self._optimum(_within_reach(model, reach=1), targets, [], [])
         try:
             return solve_opf(self.topology.network, point, self.outputs, explain=False).flow.point
         except NoSolutionError as error:
@@ -82,14 +95,23 @@ class Cheapest:
         )
         rating, live = normal.high[:branches], np.flatnonzero(model.topology.energised)
         rated = model.terminals.branch[rated_ends(model, rating)]
-        band = normal.low[branches + live], normal.high[branches + live], penalties[branches + live]
+        band = np.nan_to_num(
+            [normal.low[branches + live], normal.high[branches + live]],
+            neginf=ANY_VOLTAGE[0],
+            posinf=ANY_VOLTAGE[1],
+        )
+        voltages = Linear.of(model.vm.at(live))
+        if normal.interfaces:
+            transfers = slice(normal.first_interface, None)
+            penalty = (penalties * normal.scale)[transfers][np.isfinite(normal.high[transfers])]
+            limits = [*limits, replace(interface_limits(model, normal), penalty=penalty)]
         problem = Problem(
             variables=[*model.variables, *variables],
             constraints=[
                 power_balance(model),
                 replace(branch_ratings(model, rating), penalty=penalties[rated] * rating[rated]),
                 replace(angle_limits(model), penalty=penalties.max()),
-                Constraint("voltage band", Linear.of(model.vm.at(live)), *band),
+                Constraint("voltage band", voltages, band[0], band[1], penalties[branches + live]),
                 *limits,
             ],
             objective=fuel_cost(model),
@@ -111,6 +133,23 @@ def _within_reach(model: Model, reach: float) -> Model:
     p_reach = np.where(on_slack, np.inf, reach * (model.p.high - model.p.low).clip(1e-6, 100))
     vm_reach = np.where(regulated, reach * _VOLTAGE_REACH, np.inf)
     return replace(model, p=_near_start(model.p, p_reach), vm=_near_start(vm, vm_reach))
+
+
+def _at_its_setpoints(model: Model) -> Model:
+    """A unit that holds its voltage now goes on holding it. The others keep their Mvar."""
+    topology = model.topology
+    point = model.point
+    is_holding = topology.regulating & (
+        abs(point.vm[topology.held_bus] - point.gen_vm) < AT_SETPOINT
+    )
+    is_held = np.isin(np.arange(len(point.vm)), topology.held_bus[is_holding]) | ~topology.energised
+    low, high = np.where(is_held, model.vm.start, np.array(ANY_VOLTAGE)[:, None])
+    # The power flow that follows each step applies the reactive limits, except to the slack.
+    widening = np.where(topology.slack_units, 0, _WIDER_Q)
+    q_low = np.where(is_holding, model.q.low - widening, model.q.start)
+    q_high = np.where(is_holding, model.q.high + widening, model.q.start)
+    vm = replace(model.vm, low=low, high=high)
+    return replace(model, vm=vm, q=replace(model.q, low=q_low, high=q_high))
 
 
 def _near_start(variables: Variables, distance: Floats) -> Variables:

@@ -7,10 +7,11 @@ import numpy as np
 from opsbus.analysis.contingency.aftermath import Aftermath
 from opsbus.analysis.contingency.alone import settled_aftermath, solve_alone
 from opsbus.analysis.powerflow.solve import PowerFlow
-from opsbus.analysis.redispatch.sensitivities import Adjoint, Cut
+from opsbus.analysis.redispatch.sensitivities import Adjoint, Cut, Linearisation, Term
 from opsbus.analysis.redispatch.trial import CLOSE_ENOUGH, INTACT, Trial
 from opsbus.arrays import Ints
 from opsbus.errors import NoSolutionError
+from opsbus.grid.limits import Limits
 from opsbus.grid.outages import Criteria, Outage
 
 NEW_CUTS_A_ROUND = 200
@@ -40,18 +41,22 @@ def make_cuts(
     targets, limits, base = trial.targets, trial.targets.after_outage, trial.flow
     outage_of, element_of = targets.split(keys)
     for outage in np.union1d(np.setdiff1d(outage_of, trial.diverged), rescue):
-        aftermath = settled_aftermath(base, outages[outage], criteria)
         partly = outage in rescue
-        after = _solved(base, aftermath, PART_OUTAGES if partly else (1,), criteria.q_limits)
-        if not after:
+        found = linearise_after(base, outages[outage], criteria, PART_OUTAGES if partly else (1,))
+        if not found:
             continue
+        aftermath, after = found
         elements, flow = element_of[outage_of == outage], after.flow
+        values = limits.values(flow)
         if partly:
-            worst = np.argsort(-limits.excess(slice(None), flow.monitored))[:3]
-            elements = worst[limits.violated(worst, flow.monitored[worst])]
-        elements = elements[flow.monitored[elements] > 0]
+            worst = np.argsort(-limits.excess(slice(None), values))[:3]
+            elements = worst[limits.violated(worst, values[worst])]
+        elements = elements[abs(values[elements]) > 0]
         penalties = targets.penalties(targets.keys(outage, elements))
         for element, penalty in zip(elements, penalties, strict=True):
+            if element >= limits.first_interface:
+                yield _interface_cut(aftermath, after, limits, element, penalty)
+                continue
             ends = after.monitored(element)[: 2 if len(keys) <= BOTH_ENDS_UP_TO else 1]
             for end in ends:
                 yield Cut(
@@ -62,6 +67,28 @@ def make_cuts(
                     limits.high[element],
                     penalty / len(ends),
                 )
+
+
+def _interface_cut(
+    aftermath: Aftermath, after: Adjoint, limits: Limits, element: int, penalty: float
+) -> Cut:
+    """A cut limits a magnitude, so the flow and its limits are shifted until it is positive."""
+    value, terms = after.of_element(limits, element)
+    shift = 2 * (abs(value.real) + limits.scale[element])
+    real_terms = [Term(name, at, slopes.real.astype(complex)) for name, at, slopes in terms]
+    shifted = Linearisation(value.real + shift, real_terms)
+    low = limits.low[element] + shift
+    high = limits.high[element] + shift
+    return Cut(aftermath, after, shifted, low, high, penalty)
+
+
+def linearise_after(
+    base: PowerFlow, outage: Outage, criteria: Criteria, fractions: Sequence[float] = (1,)
+) -> tuple[Aftermath, Adjoint] | None:
+    """At the first of these shares of the outage that has a solution."""
+    aftermath = settled_aftermath(base, outage, criteria)
+    after = _solved(base, aftermath, fractions, criteria.q_limits)
+    return (aftermath, after) if after else None
 
 
 def _solved(

@@ -1,4 +1,4 @@
-"""The search for a secure dispatch.
+"""The search for the cheapest secure dispatch.
 
 Rounds of (linearise, optimise, run the contingencies) go on until the answer settles. Limits that
 are met at the start must stay met. Those that are passed are first eased as far as that takes
@@ -11,58 +11,51 @@ has been through the whole list, and brings no new violation to the intact grid.
 
 import math
 from collections.abc import Iterable
-from concurrent.futures import Executor
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from opsbus.analysis.contingency.assessment import Assessment
 from opsbus.analysis.contingency.study import assess
 from opsbus.analysis.powerflow.solve import PowerFlow, solve_power_flow
+from opsbus.analysis.redispatch.cheapest import Cheapest
 from opsbus.analysis.redispatch.cuts import choose_more, make_cuts
-from opsbus.analysis.redispatch.goal import Goal
+from opsbus.analysis.redispatch.effort import Effort
 from opsbus.analysis.redispatch.sensitivities import Adjoint, Cut
 from opsbus.analysis.redispatch.slack_targets import SlackTargets
 from opsbus.analysis.redispatch.trial import INTACT, Targets, Trial
 from opsbus.arrays import Ints
 from opsbus.errors import NoSolutionError
-from opsbus.grid.findings import UnitSetpoint
-from opsbus.grid.limits import Limits
+from opsbus.grid.limits import margins_for
 from opsbus.grid.outages import Criteria, list_outages
-from opsbus.grid.topology import Topology
 from opsbus.numerics.compiling import solver_clock
 
 NEAR_LIMIT = 0.03  # elements this close to a limit get a cut before they pass it
 LARGE = 1_000_000  # buses times outages
 ROUNDS_SMALL, ROUNDS_LARGE, PASSES_LARGE = 25, 3, 5
 PROGRESS = 0.02  # the share of the penalty that a round must remove to count as progress
-MOST_IDLE_ROUNDS, REPAIRS = 5, 5
+MOST_IDLE_ROUNDS = 5
+PRECISION = 1e-5  # the relative change in cost at which the search has settled
 FEW_LEFT = 40  # limits; with more left, there is no hope of meeting all
 
 _NONE: Ints = np.zeros(0, np.int64)
 
 
-@dataclass(frozen=True)
-class Effort:
-    margin: float = 0.0  # how far inside the limits to aim, as a fraction of their scale
-    time_limit_s: float = math.inf  # after it, the search ends as soon as it has a verified gain
-    executor: Executor | None = None
-    accepted: tuple[UnitSetpoint, ...] = ()  # moves that must not be taken back
-
-
 class Search:
-    def __init__(self, topology: Topology, goal: Goal, criteria: Criteria, effort: Effort) -> None:
+    def __init__(self, goal: Cheapest, criteria: Criteria, effort: Effort) -> None:
+        topology = goal.topology
         network = topology.network
         self.goal, self.criteria, self.effort = goal, criteria, effort
         self.outages = list_outages(topology, criteria.outages)
         self.everything = np.arange(len(self.outages))
         self.is_large = len(self.outages) * len(network.buses) > LARGE
-        # A held voltage does not drift, so it needs no margin.
-        held = np.append(np.zeros(len(network.branches), bool), topology.is_regulated)
-        margins = np.where(held, 0, effort.margin)
-        normal, after = Limits.normal(network), criteria.limits(network)
-        self.targets = Targets(normal.tightened(margins), after.tightened(margins), _NONE, _NONE)
+        self.normal = criteria.normal_limits(network).accepted
+        after = criteria.limits(network).accepted
+        margins = margins_for(topology, after, effort.margin)
+        self.targets = Targets(
+            self.normal.tightened(margins), after.tightened(margins), _NONE, _NONE
+        )
         self.chosen = _NONE  # the keys that have cuts
         self.violated_at_start: set[tuple[str, str]] = set()
         self.reach, self.deadline = 1.0, math.inf
@@ -108,14 +101,13 @@ class Search:
         if (outages == INTACT).any():
             with suppress(NoSolutionError):
                 flow = self._step(trial, [], reach=1)
-        normal = Limits.normal(flow.network)
-        stays = normal.violated(elements, flow.monitored[elements])
-        was_violated = normal.violated(elements, trial.flow.monitored[elements])
+        normal = self.normal
+        stays = normal.violated(elements, normal.values(flow)[elements])
+        was_violated = normal.violated(elements, normal.values(trial.flow)[elements])
         return trial.passed.compress((outages != INTACT) | stays | ~was_violated)
 
     def _settle(self, start: Trial, beyond_reach: Ints, *, rescue: bool) -> Trial:
         self.targets, self.reach = replace(self.targets, beyond_reach=np.sort(beyond_reach)), 1.0
-        self.goal.restart()
         best = latest = replace(start, targets=self.targets)
         shortlist = _NONE if self.is_large else self.everything
         for _ in range(PASSES_LARGE if self.is_large else 1):
@@ -169,7 +161,7 @@ class Search:
 
     def _alike(self, first: Trial, second: Trial) -> bool:
         values = self.goal.value(first.flow), self.goal.value(second.flow)
-        same_value = math.isclose(*values, rel_tol=self.goal.precision)
+        same_value = math.isclose(*values, rel_tol=PRECISION)
         return same_value and math.isclose(first.penalty, second.penalty, rel_tol=PROGRESS)
 
     def _round(self, trial: Trial, rescue: Ints) -> Trial | None:
@@ -183,15 +175,7 @@ class Search:
         """The next dispatch, as the power flow finds it. Raises NoSolutionError."""
         q_limits = self.criteria.q_limits
         point = self.goal.propose(Adjoint(trial.flow, q_limits=q_limits), self.targets, cuts, reach)
-        flow = solve_power_flow(trial.flow.network, point, q_limits=q_limits)
-        for _ in range(REPAIRS):
-            mended = self.targets.broken_in(flow) and self.goal.repair(
-                Adjoint(flow, q_limits=q_limits), self.targets
-            )
-            if not mended:
-                break
-            flow = solve_power_flow(flow.network, mended, q_limits=q_limits)
-        return flow
+        return solve_power_flow(trial.flow.network, point, q_limits=q_limits)
 
     def _over(self, trial: Trial, numbers: Ints) -> Trial:
         return trial if len(trial.numbers) == len(numbers) else self.evaluate(trial.flow, numbers)
@@ -201,7 +185,7 @@ class Search:
 
 
 def _violated(trial: Trial) -> set[tuple[str, str]]:
-    return {(one.kind, one.element) for one in trial.assessment.intact_violations}
+    return {(one.kind, one.element) for one in trial.assessment.intact_violations if not one.known}
 
 
 def _is_better(trial: Trial, other: Trial) -> bool:

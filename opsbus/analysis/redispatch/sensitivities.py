@@ -17,6 +17,7 @@ from opsbus.analysis.powerflow.newton import Newton
 from opsbus.analysis.powerflow.reactive_limits import VoltageControl
 from opsbus.analysis.powerflow.solve import TRUSTED_VM, PowerFlow, set_up, solve_within_limits
 from opsbus.arrays import Complexes, Ints
+from opsbus.grid.limits import Limits
 from opsbus.grid.loads import Demand
 from opsbus.grid.sharing import participation, response_range
 from opsbus.grid.terminals import Terminals
@@ -114,6 +115,21 @@ class Adjoint:
             Linearisation(powers[end], [Term(name, at[[end]], d[[end]]) for name, at, d in terms])
             for end in np.argsort(-abs(powers))
         ]
+
+    def of_element(self, limits: Limits, element: int) -> Linearisation:
+        """Any monitored element. An interface's flow is the real part."""
+        if element < limits.first_interface:
+            quantity = self.monitored(element)[0]
+            is_alive = np.isfinite(self.flow.monitored[element])
+            return quantity if is_alive else Linearisation(0, [])
+        flows = limits.interfaces[element - limits.first_interface].flows
+        _, powers, terms = self.branch_ends([branch for branch, _, _ in flows])
+        factors = np.zeros(len(powers))
+        for place, (_, end, factor) in enumerate(flows):
+            factors[end * len(flows) + place] = factor
+        return Linearisation(
+            complex(factors @ powers), [Term(name, at, d * factors) for name, at, d in terms]
+        )
 
     def injection(self, bus: int) -> Linearisation:
         network = self.flow.network

@@ -10,7 +10,6 @@ from opsbus.grid.outages import Criteria
 from opsbus.grid.slack import OUTPUT_TOLERANCE, unit_ranges
 
 CLOSE_ENOUGH = OUTPUT_TOLERANCE / 5
-INSET = OUTPUT_TOLERANCE / 2  # linear steps land a little to either side of their aim
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,16 +42,6 @@ class SlackTargets:
         low = np.minimum(self.low, self.start)
         high = np.maximum(self.high, self.start)
         return bool(_outside(self.outputs(flow), low, high).any())
-
-    def reactive_ranges(self, column: int) -> Floats:
-        """In two rows: the range to aim for, and the one that must hold."""
-        low = self.low[1, column]
-        high = self.high[1, column]
-        start = self.start[1, column]
-        inset = min(INSET, (high - low) / 2)
-        held = np.array([min(low + inset, start), max(high - inset, start)])
-        is_inside = low - CLOSE_ENOUGH <= start <= high + CLOSE_ENOUGH
-        return np.array([held if is_inside else [low + inset, high - inset], held])
 
 
 def _at(buses: Ints, flow: PowerFlow, *by_unit: Floats) -> Floats:

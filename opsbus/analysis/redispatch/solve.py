@@ -1,5 +1,7 @@
 """A verified redispatch, and its description for the people and plant that follow it."""
 
+import math
+from collections.abc import Container, Mapping
 from dataclasses import dataclass, replace
 from typing import Literal
 
@@ -9,19 +11,22 @@ from opsbus.analysis.contingency.assessment import Assessment
 from opsbus.analysis.opf.objectives import cost_of
 from opsbus.analysis.powerflow.solve import PowerFlow, solve_power_flow
 from opsbus.analysis.redispatch.cheapest import Cheapest
-from opsbus.analysis.redispatch.controls import LEAST_MOVE, LEAST_VOLTAGE_MOVE, Controls
-from opsbus.analysis.redispatch.fewest_moves import FewestMoves
-from opsbus.analysis.redispatch.search import Effort, Search
+from opsbus.analysis.redispatch.effort import Effort
+from opsbus.analysis.redispatch.fewer_units import cheapest_with_fewer_units
+from opsbus.analysis.redispatch.search import Search
+from opsbus.analysis.remedial.solve import Actions, find_actions
 from opsbus.arrays import Floats
 from opsbus.errors import InputError, NoSolutionError
-from opsbus.grid.findings import Uncovered, UnitSetpoint, summary
+from opsbus.grid.findings import OBSTACLES, Obstacle, Uncovered, UnitSetpoint, Violation, summary
+from opsbus.grid.monitoring import EVERYTHING
 from opsbus.grid.network import Network, OperatingPoint
 from opsbus.grid.outages import Criteria
 from opsbus.grid.topology import find_topology
 
 Objective = Literal["moves", "cost"]
 INTACT_GRID = "base"
-LEAST_MARGIN = 5e-4  # linear steps land a little to either side of their aim
+LEAST_MOVE = 1e-4  # per unit
+LEAST_VOLTAGE_MOVE = 1e-5
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +34,7 @@ class Redispatch:
     present: OperatingPoint
     before: Assessment  # of the present dispatch for `moves`, of the cheapest for `cost`
     after: Assessment
+    actions: Actions | None = None  # for `moves`, and for `cost` with few units
 
     @property
     def cost(self) -> float | None:
@@ -40,7 +46,14 @@ class Redispatch:
         return None if before is None or after is None else after - before
 
     def setpoints(self) -> list[UnitSetpoint]:
+        if self.actions and self.actions.setpoints is not None:
+            return self.actions.setpoints
         return changed_setpoints(self.present, self.after.base)
+
+    def uncovered(self) -> list[Uncovered]:
+        if self.actions:
+            return uncovered(self.after, self.actions.worsened, self.actions.obstacles)
+        return uncovered(self.after, self.after.worse_than(self.before))
 
 
 def changed_setpoints(present: OperatingPoint, flow: PowerFlow) -> list[UnitSetpoint]:
@@ -54,14 +67,31 @@ def changed_setpoints(present: OperatingPoint, flow: PowerFlow) -> list[UnitSetp
     return list(map(UnitSetpoint, *(column[units].tolist() for column in columns)))
 
 
-def uncovered(after: Assessment, before: Assessment | None = None) -> list[Uncovered]:
+def uncovered(
+    after: Assessment,
+    worsened: Container[str] = (),
+    obstacles: Mapping[tuple[bool, str], Obstacle] | None = None,
+) -> list[Uncovered]:
     """Worst first. What the intact grid violates is given once, not for every outage."""
-    left, worsened = [], after.worse_than(before) if before else set()
-    if violations := after.intact_violations:
-        left.append(Uncovered(INTACT_GRID, summary(violations)))
+
+    def left(name: str, reason: str, worst: Violation | None) -> Uncovered:
+        obstacle: Obstacle | None = None
+        if worst and worst.kind in ("reserve", "lost_load"):
+            obstacle = "commitment"
+        elif obstacles is not None:
+            obstacle = obstacles.get(
+                (name == INTACT_GRID, worst.element if worst else ""), "untried"
+            )
+        return Uncovered(
+            name, reason, name in worsened, obstacle, OBSTACLES[obstacle] if obstacle else ""
+        )
+
+    found = []
+    if violations := [one for one in after.intact_violations if not one.known]:
+        found.append(left(INTACT_GRID, summary(violations), violations[0]))
     for outage in after.ranked(after.insecure):
-        left.append(Uncovered(outage.id, outage.trouble, outage.id in worsened))
-    return left
+        found.append(left(outage.id, outage.trouble, next(iter(outage.caused), None)))
+    return found
 
 
 def followed(
@@ -85,17 +115,23 @@ def solve_redispatch(
 ) -> Redispatch:
     if objective == "moves":
         start = solve_power_flow(network, point, q_limits=criteria.q_limits)
-        present, search = start.point, _fewest_moves(start, np.inf, criteria, effort)
-    elif objective == "cost":
-        search, start = _cheapest(network, point, np.inf, criteria, effort)
-        try:
-            present = solve_power_flow(network, point, q_limits=criteria.q_limits).point
-        except NoSolutionError:
-            present = point  # many files for optimal power flow hold no solvable dispatch
-    else:
+        actions = find_actions(start, criteria, effort)
+        return Redispatch(start.point, actions.before, actions.after, actions)
+    if objective != "cost":
         raise InputError(f"unknown objective {objective!r}; use moves or cost")
+    search, start = _cheapest(network, point, np.inf, criteria, effort)
     first = search.evaluate(start, search.everything)
     best = search.run(first) if first.assessment.needs_redispatch else first
+    if math.isfinite(effort.max_actions) or effort.min_move_mw:
+        origin = solve_power_flow(network, point, q_limits=criteria.q_limits)
+        actions = cheapest_with_fewer_units(origin, best.flow, criteria, effort)
+        worsened = frozenset(actions.after.worse_than(actions.before))
+        actions = replace(actions, worsened=worsened, setpoints=actions.setpoints or [])
+        return Redispatch(origin.point, first.assessment, actions.after, actions)
+    try:
+        present = solve_power_flow(network, point, q_limits=criteria.q_limits).point
+    except NoSolutionError:
+        present = point  # many files for optimal power flow hold no solvable dispatch
     return Redispatch(present, first.assessment, best.assessment)
 
 
@@ -109,22 +145,13 @@ def redispatch_under(
 ) -> Redispatch:
     """The plan again with caps on some outputs, from a dispatch that meets them."""
     if objective == "moves":
-        search = _fewest_moves(uncapped.before.base, caps, criteria, effort)
-    else:
-        search, start = _cheapest(start.network, start.point, caps, criteria, effort)
+        actions = find_actions(uncapped.before.base, criteria, effort, caps=caps, start=start)
+        worsened = frozenset(actions.after.worse_than(uncapped.before))
+        return replace(uncapped, after=actions.after, actions=replace(actions, worsened=worsened))
+    search, start = _cheapest(start.network, start.point, caps, criteria, effort)
     first = search.evaluate(start, search.everything)
     best = search.run(first, uncapped.after) if first.assessment.needs_redispatch else first
     return replace(uncapped, after=best.assessment)
-
-
-def _fewest_moves(
-    origin: PowerFlow, caps: Floats | float, criteria: Criteria, effort: Effort
-) -> Search:
-    effort = replace(effort, margin=max(effort.margin, LEAST_MARGIN))
-    controls = Controls(origin, caps, unlimited_slack=criteria.unlimited_slack)
-    controls.forbid_reversing(effort.accepted)
-    goal = FewestMoves(controls)
-    return Search(origin.topology, goal, criteria, effort)
 
 
 def _cheapest(
@@ -138,6 +165,6 @@ def _cheapest(
     goal = Cheapest(
         find_topology(network, point), network.generators.output_range(point.gen_p, caps)
     )
-    search = Search(goal.topology, goal, criteria, effort)
-    optimum = goal.start(point, search.targets)
+    search = Search(goal, criteria, effort)
+    optimum = goal.start(point, search.targets, own_limits=criteria.monitoring == EVERYTHING)
     return search, solve_power_flow(network, optimum, q_limits=criteria.q_limits)

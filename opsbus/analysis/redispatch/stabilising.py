@@ -12,15 +12,14 @@ import numpy as np
 from opsbus.analysis.opf.solve import solve_opf
 from opsbus.analysis.powerflow.solve import PowerFlow, solve_power_flow
 from opsbus.analysis.redispatch.capping import Capped, Capping
-from opsbus.analysis.redispatch.controls import reachable_outputs
-from opsbus.analysis.redispatch.search import Effort
+from opsbus.analysis.redispatch.effort import Effort
 from opsbus.analysis.redispatch.solve import (
     Objective,
     Redispatch,
     redispatch_under,
     solve_redispatch,
-    uncovered,
 )
+from opsbus.analysis.remedial.remedies import reachable_outputs
 from opsbus.analysis.stability.correction import listed_caps
 from opsbus.analysis.stability.study import Stability, assess_stability
 from opsbus.arrays import Floats
@@ -67,7 +66,7 @@ class Recommendation:
         return None if not self.stability or part is None or whole is None else whole - part
 
     def uncovered(self) -> list[Uncovered]:
-        left = uncovered(self.plan.after, self.plan.before)
+        left = self.plan.uncovered()
         if self.stability and self.stability_before:
             left += unstable_faults(self.stability, self.stability_before)
         return left
@@ -99,6 +98,8 @@ def recommend(
     effort: Effort,
     dynamic: DynamicCriteria | None,
 ) -> Recommendation:
+    if dynamic:  # the plans for the outages and for the faults are compared over the whole list
+        effort = replace(effort, telling=None)
     static = solve_redispatch(network, point, criteria, objective, effort)
     if not dynamic:
         return Recommendation(static, static)

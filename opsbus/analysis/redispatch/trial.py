@@ -9,7 +9,7 @@ from opsbus.analysis.contingency.assessment import Assessment
 from opsbus.analysis.powerflow.solve import PowerFlow
 from opsbus.analysis.redispatch.slack_targets import SlackTargets
 from opsbus.arrays import Bools, Floats, Ints
-from opsbus.grid.limits import RATING_TOLERANCE, Limits
+from opsbus.grid.limits import KINDS, RATING_TOLERANCE, Limits
 
 # What it is worth to remove one per unit of overload after an outage, in per unit of output moved.
 MUST_HOLD = 300.0
@@ -48,14 +48,8 @@ class Targets:
         worth_easing = np.where(outages == INTACT, INTACT_WORTH_EASING, WORTH_EASING)
         penalty = np.where(self.is_beyond_reach(keys), worth_easing, must_hold)
         factor = np.where(penalty == WORTH_EASING, EASED_VOLTAGE_FACTOR, VOLTAGE_FACTOR)
-        return penalty * np.where(elements >= len(self.normal.network.branches), factor, 1)
-
-    def broken_in(self, flow: PowerFlow) -> bool:
-        """Whether the intact grid violates a limit that must hold."""
-        if self.slack and self.slack.is_further_out(flow):
-            return True
-        violated = np.flatnonzero(Limits.normal(flow.network).violated(slice(None), flow.monitored))
-        return not self.is_beyond_reach(self.keys(INTACT, violated)).all()
+        is_voltage = self.normal.kind_of(elements) == KINDS.index("voltage")
+        return penalty * np.where(is_voltage, factor, 1)
 
     def is_beyond_reach(self, keys: Ints) -> Bools:
         first, end = (np.searchsorted(self.beyond_reach, keys, side) for side in ("left", "right"))
@@ -83,7 +77,8 @@ class Trial:
 
         Where the intact grid is past a limit already, an outage answers only for what it adds.
         """
-        targets, before = self.targets, self.flow.monitored
+        targets = self.targets
+        before = targets.normal.values(self.flow)
         intact = targets.normal.excess(slice(None), before)
         passed = np.flatnonzero(intact > 0)
 

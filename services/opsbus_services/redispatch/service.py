@@ -4,13 +4,15 @@ import asyncio
 import math
 import time
 import uuid
+from collections.abc import Callable
 from concurrent.futures import BrokenExecutor
 from dataclasses import replace
 from typing import Any
 
 import msgspec
 
-from opsbus.analysis.redispatch.search import Effort
+from opsbus.analysis.redispatch.effort import Effort
+from opsbus.analysis.resident import hold
 from opsbus.bus.connection import TROUBLE
 from opsbus.bus.inputs import Command, Reply
 from opsbus.bus.lease import DeposedError
@@ -26,10 +28,12 @@ from opsbus.grid.limits import Limits
 from opsbus.runtime.doubts import caveats_of, is_mostly_filled_in, misses_its_state
 from opsbus.runtime.evidence import CLEAR_SIGMAS, Sigmas
 from opsbus.runtime.kinds import NETWORK_LIMITS, alarm_id, confirmed, diverged_id
+from opsbus.runtime.pool import workers_for
 from opsbus.runtime.service import Context
-from opsbus.runtime.solver import Outcome, Solver, timed
+from opsbus.runtime.solver import Answer, Outcome, Solver, timed
 from opsbus_services.redispatch.accepted import AcceptedMoves
 from opsbus_services.redispatch.advice import Advice, advise, verify_again
+from opsbus_services.redispatch.history import History, is_steady
 
 MOVED = 0.08  # of the demand or of a limit; well above the noise of an estimate
 EASED = 0.5  # advice is made afresh once the worst excess has shrunk to this share
@@ -39,11 +43,20 @@ STEADY_CHECK_S = 10.0  # between verifications, while the grid only drifts
 
 
 class RedispatchService(Solver[Result]):
-    name, niceness = "redispatch", 10
+    name, niceness, spreads = "redispatch", 10, True
 
     def __init__(self, context: Context) -> None:
         super().__init__(context)
-        self.effort = Effort(self.settings.margin_pct / 100, self.settings.search_s)
+        settings = self.settings
+        self.effort = Effort(
+            settings.margin_pct / 100,
+            settings.search_s,
+            max_actions=settings.max_actions,
+            min_move_mw=settings.min_move_mw,
+        )
+        self.history = History()
+        is_spread = settings.cluster or (settings.workers or workers_for(self.network)) > 1
+        self.executor = self.pool if is_spread else None
         self.flow: PowerFlowResult | None = None
         self.verified_at: PowerFlowResult | None = None
         self.verified_when = 0.0
@@ -57,6 +70,7 @@ class RedispatchService(Solver[Result]):
         self.accepting: dict[str, asyncio.Task[Reply]] = {}  # by the advice's id
 
     async def start(self) -> None:
+        hold(self.network)  # for the jobs that a thread of this process leads
         await super().start()
         await self.follow(PowerFlowResult, self._take_flow)
         await self.follow(ContingencyResult, self._take_verdict)
@@ -91,6 +105,7 @@ class RedispatchService(Solver[Result]):
 
     async def _take_flow(self, flow: PowerFlowResult) -> None:
         self.flow = flow
+        self.history.take_flow(flow)
         await self.tick()
 
     async def _take_status(self, status: Status) -> None:
@@ -101,6 +116,7 @@ class RedispatchService(Solver[Result]):
         self.metrics.count_message("accepted")
         if isinstance(verdict, ContingencyResult):
             self.verdict = verdict
+            self.history.take_verdict(verdict)
         elif isinstance(verdict, StabilityResult):
             self.stability = verdict
         if self._secure_as_of() is not None:
@@ -153,18 +169,25 @@ class RedispatchService(Solver[Result]):
         flow, standing = self.flow, self.standing
         if not (flow and flow.converged and self.is_fresh(flow)):
             return
-        is_steady = _is_steady(self.verified_at, flow)
-        if standing and is_steady:
+        steady = is_steady(self.verified_at, flow)
+        if standing and steady:
             age_s = time.time() - self.verified_when
             if self.accepting or age_s < min(STEADY_CHECK_S, self.settings.advice_s / 4):
                 return
         excess = _worst_excess(self.verdict) if self.verdict else 0.0
-        has_eased = excess < EASED * self.excess_when_advised and not is_steady
+        has_eased = excess < EASED * self.excess_when_advised and not steady
         if standing and standing.message.status == "recommended" and has_eased:
             standing = None
-        effort = replace(self.effort, accepted=self.accepted.still_binding(flow, time.time()))
+        flow, telling = self.history.to_search_from(flow, self.verdict, is_new=not standing)
+        effort = replace(
+            self.effort,
+            executor=self.executor,
+            accepted=self.accepted.still_binding(flow, time.time()),
+            new_elements=self.history.new_elements,
+            telling=telling,
+        )
         try:
-            advice, outcome = await self.in_pool(
+            advice, outcome = await self._in_workers(
                 _solve, flow, self.criteria, self.dynamic, effort, standing
             )
         except Exception:
@@ -183,6 +206,12 @@ class RedispatchService(Solver[Result]):
             await self._recommend(advice, flow, outcome["solve_s"])
             self.excess_when_advised = excess
 
+    async def _in_workers(self, job: Callable[..., Answer], *arguments: object) -> Answer:
+        """With several workers, a thread leads the job and hands them its runs of the outages."""
+        if not self.executor:
+            return await self.in_pool(job, *arguments)
+        return await asyncio.to_thread(job, *arguments)
+
     async def _recommend(self, advice: Advice, flow: PowerFlowResult, solve_s: float) -> None:
         # Finding it must not use up its life, which on a large grid it could.
         expires = (flow.received or 0) + solve_s + self.settings.advice_s
@@ -199,7 +228,7 @@ class RedispatchService(Solver[Result]):
         async with self.changing:
             if not self.standing or (old := self.standing.message).id != verified.message.id:
                 return
-            if _is_steady(self.verified_at, flow):  # noise carries some outages back and forth
+            if is_steady(self.verified_at, flow):  # noise carries some outages back and forth
                 same = {*caveats_of(flow)} <= {*old.caveats}
             else:
                 left = [
@@ -289,12 +318,14 @@ class RedispatchService(Solver[Result]):
             reason = self._obstacle(name)
             if reason or not flow:
                 return Reply(ok=False, reason=reason or "")
-            verified = await self.in_pool(verify_again, flow, self.criteria, self.dynamic, advice)
+            verified = await self._in_workers(
+                verify_again, flow, self.criteria, self.dynamic, advice, self.executor
+            )
             if not verified:
                 return await self._refuse_outdated(name, flow)
             self._note_verified(flow)
             advice = self._with(verified, flow)
-            if self.flow is flow or _is_steady(flow, self.flow):
+            if self.flow is flow or is_steady(flow, self.flow):
                 break
         async with self.changing:
             reason = self._obstacle(name)
@@ -350,13 +381,6 @@ def _solve(*arguments: Any) -> tuple[Advice | None, Outcome]:
 
 def _withdrawn(message: Setpoint, reason: str) -> Setpoint:
     return msgspec.structs.replace(message, status="withdrawn", reasons=[reason])
-
-
-def _is_steady(then: PowerFlowResult | None, now: PowerFlowResult | None) -> bool:
-    """Whether only noise and a slow drift lie between two states."""
-    return bool(
-        then and then.noise and now and now.noise and then.noise.jumped_at == now.noise.jumped_at
-    )
 
 
 def _has_moved(limits: Limits, then: PowerFlowResult, now: PowerFlowResult) -> bool:

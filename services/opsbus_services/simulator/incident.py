@@ -6,7 +6,7 @@ import numpy as np
 
 from opsbus.analysis.contingency.study import assess
 from opsbus.analysis.powerflow.solve import PowerFlow
-from opsbus.analysis.redispatch.search import Effort
+from opsbus.analysis.redispatch.effort import Effort
 from opsbus.analysis.redispatch.solve import solve_redispatch
 from opsbus.errors import InputError, NoSolutionError
 from opsbus.grid.findings import Violation
@@ -28,13 +28,14 @@ class Incident:
 def find_incident(base: PowerFlow, criteria: Criteria, effort: Effort) -> Incident:
     """The trip that loads a branch most, preferring one after which the grid can be made secure."""
     network, deadline = base.network, solver_clock() + MOST_SEARCH_S
-    broken = _elements(base.violations())
+    broken = _elements(base.violations(criteria))
     # The grid runs on after the trip, so its normal ratings apply.
     normal = replace(
         network.branches, rate_b=0 * network.branches.rate_b, rate_c=0 * network.branches.rate_c
     )
     strict = PowerFlow.at(replace(network, branches=normal), base.point)
-    trips = assess(strict, Criteria("meshed", criteria.q_limits)).ranked()
+    meshed = Criteria("meshed", criteria.q_limits, monitoring=criteria.monitoring)
+    trips = assess(strict, meshed).ranked()
     candidates = [trip for trip in trips if _elements(trip.violations) - broken]
     curable = None
     for trip in candidates[:MOST_CANDIDATES]:
@@ -63,7 +64,7 @@ def find_incident(base: PowerFlow, criteria: Criteria, effort: Effort) -> Incide
 
 
 def _elements(violations: list[Violation]) -> set[str]:
-    return {violation.element for violation in violations if violation.kind in NETWORK_LIMITS}
+    return {one.element for one in violations if one.kind in NETWORK_LIMITS and not one.known}
 
 
 def find_meter(base: PowerFlow, table: PointTable) -> str:

@@ -23,15 +23,22 @@ function effect({ element, contingency, before, after, limit }) {
   return [where, marked(before), isLeft ? marked(after) : level({ element, value: after, limit })];
 }
 
-function move({ id, delta_mw, p_mw, vm_pu, delta_vm_pu }) {
+function relief({ element, contingency, per_mw, per_hundredth_pu }) {
+  const unit = { branch: "MVA", bus: "pu" }[element.split(".")[0]] ?? "MW";
+  const amount = `${(per_mw ?? per_hundredth_pu).toPrecision(2)} ${unit} for each ${per_mw == null ? "0.01 pu" : "MW"}`;
+  return h("small.soft", {}, ` relieves ${element} by ${amount}${contingency ? `, if ${contingency} is lost` : ""}`);
+}
+
+function move({ id, delta_mw, p_mw, vm_pu, delta_vm_pu, relieves }) {
   const voltage = Math.abs(delta_vm_pu) >= 5e-5 ? `${fixed(vm_pu, 3)} (${signed(delta_vm_pu, 3)})` : "–";
-  return [describe(`gen.${id}`), h("b", {}, signed(delta_mw)), fixed(p_mw), voltage];
+  return [[describe(`gen.${id}`), relieves && relief(relieves)], h("b", {}, signed(delta_mw)), fixed(p_mw), voltage];
 }
 
 function details(advice) {
   const plans = live.corrective?.advice === advice.id ? live.corrective.plans : [];
-  const left = advice.uncovered.slice(0, 5).map(({ id, reason }) =>
-    h("li", {}, `${id === "base" ? "Now" : describe(id)}: ${reason}`, plans.some((plan) => plan.id === id && plan.solved) && " (it has a corrective plan, under Outages)"));
+  const left = advice.uncovered.slice(0, 5).map(({ id, reason, why }) =>
+    h("li", {}, `${id === "base" ? "Now" : describe(id)}: ${reason}${why ? `; ${why}` : ""}`, plans.some((plan) => plan.id === id && plan.solved) && " (it has a corrective plan, under Outages)"));
+  const next = advice.next_actions;
   const [reason = "", ...others] = advice.reasons.map(sentence);
   return h(".scroll", {},
     others.length ? h("details", {}, h("summary", {}, reason), h("ul", {}, others.map((text) => h("li", {}, text)))) : h("p", {}, reason),
@@ -39,6 +46,8 @@ function details(advice) {
     grid(["Last resort, by hand: shed", "MW"], advice.shedding.map(({ bus, p_mw }) => [describe(`bus.${bus}`), fixed(p_mw)])),
     grid(["Keep below, for stability", "MW"], advice.caps.map(({ id, p_max_mw }) => [describe(`gen.${id}`), fixed(p_max_mw)])),
     grid(["Effect", "Before", "After"], advice.effects.map(effect)),
+    advice.harm && h("p.warning", {}, `${MARK.warning} ${sentence(advice.harm)}`),
+    next && h("p.soft", {}, `By a linear estimate, ${counted(next.count, "more action")} would take ${fixed(next.excess_pct, 0)}% off the violations in all${next.cured.length ? `, and cure ${next.cured.slice(0, 5).join(", ")}` : ""}.`),
     left.length && [h("h3", {}, `Still insecure: ${fixed(advice.uncovered_count, 0)}`), h("ul", {}, left)]);
 }
 

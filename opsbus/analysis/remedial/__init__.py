@@ -1,0 +1,1 @@
+"""The search for a few actions that cure the worst violations and harm nothing."""
