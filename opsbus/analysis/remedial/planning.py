@@ -13,7 +13,7 @@ from opsbus.analysis.remedial.baseline import INTACT
 from opsbus.analysis.remedial.constraint import LEAST_MARGIN, Constraint
 from opsbus.analysis.remedial.remedies import Ranges
 from opsbus.analysis.remedial.selection import Bounds, Selection
-from opsbus.analysis.remedial.slack import SlackRow
+from opsbus.analysis.remedial.slack import Row
 from opsbus.arrays import Bools, Floats
 from opsbus.grid.limits import KINDS, Limits
 from opsbus.numerics.linear_program import LeastMove, Solution
@@ -47,7 +47,7 @@ class Planner:
     def __init__(
         self,
         constraints: Collection[Constraint],
-        slack: list[SlackRow],
+        slack: list[Row],
         limits: Limits,
         ranges: Ranges,
         units: list[frozenset[int]],
@@ -101,14 +101,10 @@ class Planner:
         self.after_outage = len(place) + np.flatnonzero([h.outage != INTACT for h in self.holds])
         self.program = LeastMove(slopes, room, excess_of, self.penalties, ranges.cost)
 
-    def choose(self, cap: float, at_first: float, *, is_lenient: bool = False) -> Plan:
+    def choose(self, cap: float, at_first: float) -> Plan:
         """Actions that cure everything, within the cap; or else the best `at_first` of them."""
         selection = Selection(self.program, self.ranges, self.units, cap)
-        if is_lenient:
-            self._set_penalties(self._lenient())
-            solution, does_harm = selection.unlimited(), True
-        else:
-            solution, does_harm = self._for_the_intact_grid(selection.unlimited(), selection)
+        solution, does_harm = self._for_the_intact_grid(selection.unlimited(), selection)
         for _ in range(3):
             if not self._ease_the_uncured(solution):
                 break

@@ -19,6 +19,7 @@ from opsbus.analysis.remedial.baseline import INTACT, Baseline, Trial
 from opsbus.analysis.remedial.constraints import Constraints
 from opsbus.analysis.remedial.merit import Merit
 from opsbus.analysis.remedial.planning import Plan, Planner
+from opsbus.analysis.remedial.reactive_room import ReactiveRoom
 from opsbus.analysis.remedial.remedies import Ranges, Remedies
 from opsbus.analysis.remedial.selection import HANDFUL
 from opsbus.analysis.remedial.slack import Slack
@@ -70,6 +71,7 @@ class Search:
         self.moves = remedies.moves_to(baseline.trial.flow.point)
         self.intact = Adjoint(baseline.trial.flow, q_limits=criteria.q_limits)
         self.verifier = Verifier(baseline, outages, criteria, effort)
+        self.reactive = ReactiveRoom(self.intact, self.moves, remedies, criteria.q_limits)
         self.start = self.moves
         self.deadline = solver_clock() + effort.time_limit_s
         self.most = min(effort.max_actions, HANDFUL)  # actions, in this stage
@@ -79,28 +81,66 @@ class Search:
         self._learn(self.baseline.trial, is_rescuing=True)
         best = self._in_stages()
         left = self.merit.count_now((best or self.baseline).trial)
-        if left and not (best and (best.plan.does_harm or self._is_late)):
+        if left and not self._needs_only_more_actions(best):
             best = self._curing_the_intact_grid(left) or best
         self._move_to(best.plan.moves if best else self.start)
         return best
 
+    def _needs_only_more_actions(self, best: Candidate | None) -> bool:
+        """Whether the intact grid is on its way to a cure, which the next advice can carry on."""
+        if not (best and self.merit.cures_the_intact_grid(best.trial)):
+            return False
+        self._move_to(self.start)
+        return best.plan.does_harm or self._is_late or not self.planner().needs_harm()
+
     def _curing_the_intact_grid(self, left: int) -> Candidate | None:
         """At the cost of harm after outages, since the stages found no harmless cure."""
-        self._move_to(self.start)
-        if not self.planner().needs_harm():  # it needs only more actions, or nothing cures it
-            return None
-        self.most = self.effort.max_actions
         harmless = self.constraints
         self.constraints = Constraints(self.baseline, self.remedies, self.outages, self.criteria)
+        self.most = self.effort.max_actions
+        plan = self._heedless_of_outages(left)
+        if not plan:
+            self.constraints = harmless
+            return None
+        self._move_to(self.start)
         self._learn(self.baseline.trial, is_rescuing=False)
-        plan = self.planner().choose(self.most, self.most, is_lenient=True)
-        incurable = sum(is_intact for is_intact, _ in plan.beyond_reach)
-        if incurable < left and sum(is_intact for is_intact, _ in plan.uncured) <= incurable:
-            found = self._settled(plan, self.start, -np.inf)
-            if found and self.merit.count_now(found.trial) <= incurable:
-                return found
-        self.constraints = harmless
-        return None
+        self._move_to(plan.moves)
+        trial = self.verifier.in_full(self.intact.flow, self.constraints)
+        self._learn(trial, is_rescuing=False)
+        best = Candidate(plan, trial)
+        if self._is_late or not len(self.baseline.worsened(trial)):
+            return best
+        gentler = self.planner(self.ranges.near(plan.moves)).extend(plan, self.most)
+        found = self._settled(gentler, self.start, -np.inf)
+        if found and self.merit.count_now(found.trial) <= self.merit.count_now(trial):
+            return min(best, found, key=lambda one: self.merit.of(one.trial))
+        return best
+
+    def _heedless_of_outages(self, left: int) -> Plan | None:
+        """The least moves that leave fewer violations in the intact grid, by power flows alone."""
+        found = None
+        self._move_to(self.start)
+        self.constraints.learn(self._intact_trial(), self.moves, self.intact)
+        for _ in range(MOST_ROUNDS):
+            plan = self.planner(self.ranges.near(self.moves)).choose(self.most, self.most)
+            if self._add_rows(plan.moves):
+                continue
+            has_settled = np.allclose(plan.moves, self.moves, atol=1e-3)
+            try:
+                self._move_to(plan.moves)
+            except NoSolutionError:
+                break
+            trial = self._intact_trial()
+            count = self.merit.count_now(trial)
+            is_exact = self.constraints.error(trial, plan.moves) <= 1
+            is_sound = self._is_sound(trial, plan.moves)
+            if is_sound and count < left:
+                found = replace(plan, does_harm=True)
+                left = count + 1  # a later plan is more exact
+            is_exact &= not self.constraints.learn(trial, plan.moves, self.intact)
+            if has_settled or (is_sound and is_exact and not plan.is_partial):
+                break
+        return found
 
     def _in_stages(self) -> Candidate | None:
         best = None
@@ -188,20 +228,29 @@ class Search:
         """Once its power flow keeps the intact grid and the slack as planned. That costs little."""
         for repair in range(MOST_REPAIRS):
             for _ in range(MOST_REPAIRS):
-                if not sum(one.add_tangent(plan.moves) for one in self.constraints):
+                if not self._add_rows(plan.moves):
                     break
                 plan = revised(plan)
             self._move_to(plan.moves)
-            flow = self.intact.flow
-            trial = Trial(self.baseline.trial.assessment.of_intact(flow), np.zeros(0, int))
-            is_sound = self.slack.is_as_planned(flow, plan.moves)
-            is_sound &= not len(self.baseline.harmed(trial))
-            is_sound &= not self._bound_by_reactive_limits(flow, plan.moves)
-            if is_sound or repair == MOST_REPAIRS - 1:
+            trial = self._intact_trial()
+            if self._is_sound(trial, plan.moves) or repair == MOST_REPAIRS - 1:
                 break
             self.constraints.learn(trial, plan.moves, self.intact)
             plan = revised(plan)
         return plan
+
+    def _add_rows(self, moves: Floats) -> bool:
+        """For what these moves pass by the linearisation alone. Returns whether it added any."""
+        tangents = sum(one.add_tangent(moves) for one in self.constraints)
+        return self.reactive.add_passed(moves) or tangents > 0
+
+    def _intact_trial(self) -> Trial:
+        return Trial(self.baseline.trial.assessment.of_intact(self.intact.flow), np.zeros(0, int))
+
+    def _is_sound(self, intact: Trial, moves: Floats) -> bool:
+        is_out_of_reach = self._bound_by_reactive_limits(intact.flow, moves)
+        is_harmed = len(self.baseline.harmed(intact)) > 0
+        return self.slack.is_as_planned(intact.flow, moves) and not (is_harmed or is_out_of_reach)
 
     def _revised(self, plan: Plan, anchor: Floats, number: int) -> Plan:
         """A plan that cures everything may choose afresh, in its first rounds."""
@@ -223,7 +272,7 @@ class Search:
     def planner(self, ranges: Ranges | None = None) -> Planner:
         return Planner(
             list(self.constraints),
-            self.slack.rows(self.intact, self.moves),
+            self.slack.rows(self.intact, self.moves) + self.reactive.rows,
             self.baseline.trial.limits(0),
             ranges or self.ranges,
             self.remedies.units,

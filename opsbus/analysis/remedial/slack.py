@@ -16,7 +16,7 @@ INSET = OUTPUT_TOLERANCE / 2  # linear steps land a little to either side of the
 UNPLANNED_MW = 0.4  # the slack follows this much, such as a change in losses, with no call
 
 
-class SlackRow(NamedTuple):
+class Row(NamedTuple):
     """slopes·moves ≤ room."""
 
     purpose: str  # balance, tidiness, hold or cure
@@ -75,7 +75,7 @@ class Slack:
         is_inside = abs(outputs - outputs.clip(self.least, self.most)).max() <= INSET
         return bool(is_inside and abs(unplanned).max() <= 2 * self.unplanned)
 
-    def rows(self, intact: Adjoint, moves: Floats) -> list[SlackRow]:
+    def rows(self, intact: Adjoint, moves: Floats) -> list[Row]:
         """Linearised at the power flow of these moves."""
         flow = intact.flow
         outputs = self.outputs(flow)
@@ -85,7 +85,7 @@ class Slack:
             at_zero = float(now - slopes @ moves)
             for side, limit in ((1, high), (-1, low)):
                 if np.isfinite(limit):
-                    rows.append(SlackRow(purpose, side * slopes, side * (limit - at_zero)))
+                    rows.append(Row(purpose, side * slopes, side * (limit - at_zero)))
 
         for column, bus in enumerate(self.buses.tolist()):
             by_state = intact.slopes(intact.injection(bus).terms)
