@@ -148,7 +148,7 @@ class Assessment:
         return bool(intact or not self.known.all() or len(self.newly_diverged))
 
     def telling_outages(self) -> Ints:
-        """Those that are insecure or diverge, and the worst for each element that was recorded."""
+        """The insecure, each recorded element's worst, and any that solve against expectation."""
         breaches = self.outcomes.breaches
         elements = breaches["element"]
         excess = self.limits.excess(elements, breaches["value"])
@@ -157,8 +157,12 @@ class Assessment:
         worst = np.flatnonzero(excess == highest[elements])
         worst = worst[np.unique(elements[worst], return_index=True)[1]]
         imbalanced = self.outcomes.imbalances["outage"]
-        found = np.flatnonzero(self.severity), self.diverged, imbalanced, breaches["outage"][worst]
-        return np.unique(np.concatenate(found))
+        known = np.flatnonzero(
+            [one.id in self.criteria.monitoring.diverging for one in self.outages]
+        )
+        rescued = np.setdiff1d(known, self.diverged)
+        found = np.flatnonzero(self.severity), rescued, imbalanced, breaches["outage"][worst]
+        return np.setdiff1d(np.concatenate(found), np.intersect1d(known, self.diverged))
 
     def of_intact(self, flow: PowerFlow) -> "Assessment":
         """Another state by the same rules, with no outage run."""

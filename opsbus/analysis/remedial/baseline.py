@@ -77,9 +77,12 @@ class Trial:
 
 
 class Baseline:
-    """`noise` is the excess, by element, below which a violation is not worth a move."""
+    """`noise` is the excess, by element, below which a violation is not worth a move.
 
-    def __init__(self, trial: Trial, margin: float, noise: Floats | float) -> None:
+    The outages that are known to be `diverging` are slow, so the trial may have left them out.
+    """
+
+    def __init__(self, trial: Trial, margin: float, noise: Floats | float, diverging: Ints) -> None:
         self.trial = trial
         flow = trial.flow
         limits = trial.limits(0)
@@ -87,7 +90,8 @@ class Baseline:
         self.noise = np.broadcast_to(noise, self.size)
         self.margin = margins_for(flow.topology, limits, margin)
         self._unrecorded = limits.excess(slice(None), limits.values(flow))
-        self.diverged = trial.numbers[trial.assessment.diverged]
+        left_out = np.setdiff1d(diverging, trial.numbers)
+        self.diverged = np.union1d(trial.numbers[trial.assessment.diverged], left_out)
         self.rescues = len(trial.diverged) <= MOST_RESCUED
         self._left_alone = np.setdiff1d(self.diverged, trial.diverged if self.rescues else [])
 

@@ -27,6 +27,11 @@ class Merit:
     def excesses(self, trial: Trial) -> Floats:
         """By element, in the intact grid and at its worst after an outage; 0 for no violation."""
         keys, _, excess = trial.records
+        # What a shortlist leaves out is as it was.
+        keys_before, excess_before = self.baseline.telling
+        is_left_out = ~np.isin(keys_before // trial.size, trial.numbers)
+        keys = np.append(keys, keys_before[is_left_out])
+        excess = np.append(excess, excess_before[is_left_out])
         is_violated = excess > RATING_TOLERANCE
         keys = keys[is_violated]
         worst = np.zeros((2, trial.size))
@@ -37,7 +42,8 @@ class Merit:
         of_limits = self._of_limits(self.excesses(trial))
         slack = self.slack.excess(trial.flow)
         of_slack = BY_RANK[0] * (slack + ANY_VIOLATION * (slack > OUTPUT_TOLERANCE))
-        return float(of_limits + of_slack + A_DIVERGENCE * len(trial.diverged))
+        left_out = np.setdiff1d(self.baseline.trial.diverged, trial.numbers)
+        return float(of_limits + of_slack + A_DIVERGENCE * (len(trial.diverged) + len(left_out)))
 
     def gain(self, constraints: Iterable[Constraint], moves: Floats) -> float:
         """How much these moves lower `of`, by the linearisation."""

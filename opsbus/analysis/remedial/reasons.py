@@ -8,7 +8,7 @@ from opsbus.analysis.remedial.baseline import INTACT, Trial
 from opsbus.analysis.remedial.constraint import LEAST_MARGIN, Constraint
 from opsbus.analysis.remedial.planning import Goal, Plan, goal_of
 from opsbus.analysis.remedial.remedies import reachable_outputs
-from opsbus.analysis.remedial.search import Search
+from opsbus.analysis.remedial.rounds import Rounds
 from opsbus.arrays import Floats
 from opsbus.errors import NoSolutionError
 from opsbus.grid.findings import NextActions, Obstacle, Relief
@@ -17,10 +17,10 @@ MORE_ACTIONS = 3
 LEAST_LEVERAGE = 0.1  # of the excess, that all the remedies together must be able to remove
 
 
-def reliefs(search: Search, plan: Plan) -> dict[int, Relief]:
+def reliefs(rounds: Rounds, plan: Plan) -> dict[int, Relief]:
     """By unit. A MW is measured against the units that move the other way, which balance it."""
-    remedies = search.remedies
-    limits = search.baseline.trial.limits(0)
+    remedies = rounds.remedies
+    limits = rounds.baseline.trial.limits(0)
     moves = plan.moves
     is_output = np.zeros(len(moves), bool)
     is_output[remedies.place_of(remedies.outputs)] = True
@@ -43,10 +43,10 @@ def reliefs(search: Search, plan: Plan) -> dict[int, Relief]:
         if relief[best] <= 0:
             continue
         constraint = constraints[best]
-        after = search.baseline.trial.limits(constraint.outage)
+        after = rounds.baseline.trial.limits(constraint.outage)
         element = constraint.element
         amount = float(relief[best] * after.scale[element] * limits.unit(np.array([element]))[0])
-        outage = None if constraint.outage == INTACT else search.outages[constraint.outage].id
+        outage = None if constraint.outage == INTACT else rounds.outages[constraint.outage].id
         per_mw = amount / limits.network.base_mva if is_output[variable] else None
         per_step = None if is_output[variable] else amount / 100
         for unit in remedies.units[variable]:
@@ -54,14 +54,14 @@ def reliefs(search: Search, plan: Plan) -> dict[int, Relief]:
     return found
 
 
-def obstacles(search: Search, plan: Plan | None) -> dict[Goal, Obstacle]:
+def obstacles(rounds: Rounds, plan: Plan | None) -> dict[Goal, Obstacle]:
     """For each limit that needed a cure: what stands in its way, if it is left."""
     worst: dict[Goal, Constraint] = {}
-    for constraint in search.constraints:
+    for constraint in rounds.constraints:
         goal = goal_of(constraint)
         if constraint.aim and (goal not in worst or constraint.at_zero > worst[goal].at_zero):
             worst[goal] = constraint
-    remedies = search.remedies
+    remedies = rounds.remedies
     outputs = remedies.outputs
     ranges = remedies.ranges
     place = remedies.place_of(outputs)
@@ -69,7 +69,7 @@ def obstacles(search: Search, plan: Plan | None) -> dict[Goal, Obstacle]:
     without_ramps = np.array([ranges.low, ranges.high])
     without_ramps[:, place] = (free - outputs.ranges.start).clip(-1e3, 1e3)
     is_capped = (
-        plan is not None and search.remedies.count(plan.moves) >= search.effort.max_actions - 1
+        plan is not None and rounds.remedies.count(plan.moves) >= rounds.effort.max_actions - 1
     )
 
     def obstacle(constraint: Constraint) -> Obstacle:
@@ -96,29 +96,29 @@ def _most_relief(slopes: Floats, low: Floats, high: Floats, outputs: slice) -> f
     return float(np.maximum(-relative * low, -relative * high).sum())
 
 
-def next_actions(search: Search, plan: Plan) -> NextActions | None:
+def next_actions(rounds: Rounds, plan: Plan) -> NextActions | None:
     """By the linearisation alone. None if the cap is not what holds the advice back."""
-    cap = search.effort.max_actions
-    if math.isinf(cap) or search.remedies.count(plan.moves) < cap - 1:
+    cap = rounds.effort.max_actions
+    if math.isinf(cap) or rounds.remedies.count(plan.moves) < cap - 1:
         return None
     try:
-        wider = search.planner().extend(plan, cap + MORE_ACTIONS)
+        wider = rounds.planner().extend(plan, cap + MORE_ACTIONS)
     except NoSolutionError:
         return None
-    now = _left(search, plan)
-    then = _left(search, wider)
-    limits = search.baseline.trial.limits(0)
+    now = _left(rounds, plan)
+    then = _left(rounds, wider)
+    limits = rounds.baseline.trial.limits(0)
     cured = [limits.name(goal[1]) for goal in now if then.get(goal, 0) <= 0]
     gain_pct = 100 * (sum(now.values()) - sum(then.values()))
-    more = search.remedies.count(wider.moves) - search.remedies.count(plan.moves)
+    more = rounds.remedies.count(wider.moves) - rounds.remedies.count(plan.moves)
     if more <= 0 or gain_pct <= 0:
         return None
     return NextActions(more, list(dict.fromkeys(cured)), gain_pct)
 
 
-def harm_in_words(search: Search, trial: Trial) -> str:
+def harm_in_words(rounds: Rounds, trial: Trial) -> str:
     """What a cure of the intact grid costs; "" if nothing."""
-    baseline = search.baseline
+    baseline = rounds.baseline
     count = len(baseline.worsened(trial))
     if not count:
         return ""
@@ -128,7 +128,7 @@ def harm_in_words(search: Search, trial: Trial) -> str:
     broken = baseline.broken_outages(trial)
     if len(broken):
         return (
-            f"{text}; the grid would no longer survive the loss of {search.outages[broken[0]].id}"
+            f"{text}; the grid would no longer survive the loss of {rounds.outages[broken[0]].id}"
         )
     keys = baseline.harmed(trial)
     places = trial.find(keys)[0]
@@ -138,12 +138,12 @@ def harm_in_words(search: Search, trial: Trial) -> str:
     [violation] = trial.assessment.limits.as_violations(
         np.array([element]), value, np.zeros(1, bool)
     )
-    return f"{text}; most of all, {violation.in_words(str, search.outages[outage].id)}"
+    return f"{text}; most of all, {violation.in_words(str, rounds.outages[outage].id)}"
 
 
-def _left(search: Search, plan: Plan) -> dict[Goal, float]:
+def _left(rounds: Rounds, plan: Plan) -> dict[Goal, float]:
     left: dict[Goal, float] = {}
-    for constraint in search.constraints:
+    for constraint in rounds.constraints:
         excess = constraint.excess(plan.moves)
         if constraint.aim and excess > LEAST_MARGIN:
             left[goal_of(constraint)] = max(excess, left.get(goal_of(constraint), 0))

@@ -12,7 +12,8 @@ from opsbus.analysis.redispatch.effort import MIN_MOVE_MW, Effort
 from opsbus.analysis.remedial.baseline import INTACT, Baseline, Trial, watch_for
 from opsbus.analysis.remedial.reasons import harm_in_words, next_actions, obstacles, reliefs
 from opsbus.analysis.remedial.remedies import Remedies, UnitOutputs, VoltageSetpoints
-from opsbus.analysis.remedial.search import Search
+from opsbus.analysis.remedial.rounds import Rounds
+from opsbus.analysis.remedial.search import best_plan
 from opsbus.arrays import Floats
 from opsbus.grid.findings import NextActions, Obstacle, Relief, UnitSetpoint
 from opsbus.grid.network import OperatingPoint
@@ -61,13 +62,14 @@ def find_actions(
     least_move = least_mw / origin.network.base_mva
     outputs = UnitOutputs(origin, max(least_move, 1e-4), caps, effort.accepted)
     remedies = Remedies(outputs, VoltageSetpoints(origin, effort.accepted))
-    baseline = Baseline(before, effort.margin, np.array(effort.noise or 0.0))
-    search = Search(baseline, remedies, outages, criteria, effort)
-    best = search.run()
-    if best and not search.merit.is_worth_it(best.trial):
+    diverging = np.flatnonzero([one.id in criteria.monitoring.diverging for one in outages])
+    baseline = Baseline(before, effort.margin, np.array(effort.noise or 0.0), diverging)
+    rounds = Rounds(baseline, remedies, outages, criteria, effort)
+    best = best_plan(rounds)
+    if best and not rounds.merit.is_worth_it(best.trial):
         best = None
     name = before.limits(0).name
-    found = obstacles(search, best.plan if best else None)
+    found = obstacles(rounds, best.plan if best else None)
     why = {(is_intact, name(element)): one for (is_intact, element), one in found.items()}
     if not best:
         return Actions(before.assessment, before.assessment, obstacles=why)
@@ -76,11 +78,11 @@ def find_actions(
     return Actions(
         before.assessment,
         best.trial.assessment,
-        setpoints_between(origin, asked, reliefs(search, best.plan)),
+        setpoints_between(origin, asked, reliefs(rounds, best.plan)),
         frozenset(worsened),
         why,
-        next_actions(search, best.plan),
-        harm_in_words(search, best.trial),
+        next_actions(rounds, best.plan),
+        harm_in_words(rounds, best.trial),
     )
 
 
