@@ -1,6 +1,6 @@
 """Through a real `opsbus up`, with its known violations: from a trip to verified advice.
 
-live_advice.py [CASE] [TRIP…]
+live_advice.py [CASE TRIP…]
 """
 
 import asyncio
@@ -20,6 +20,9 @@ import opsbus
 from latency import sent, started
 from opsbus.analysis.powerflow.solve import solve_power_flow
 from opsbus.bus.columns import state_columns
+
+# Each of these trips brings new overloads after outages.
+DEFAULT = "case9241pegase", "branch.381", "branch.924", "branch.1842", "branch.9858"
 
 
 def state_of(network: opsbus.Network, trips: list[str]) -> dict[str, Any]:
@@ -61,19 +64,13 @@ async def measure(case: str, known: Path, trips: list[str]) -> None:
 
 def main() -> None:
     common.print_machine("numba", "highspy")
-    name, *trips = sys.argv[1:] or ["case9241pegase"]
+    name, *trips = sys.argv[1:] or DEFAULT
     case = str(common.case_path(name))
     os.environ["OPSBUS_STALE_S"] = "900"  # one state must outlast the search for its advice
     with tempfile.TemporaryDirectory() as folder:
         known = Path(folder, "known.csv")
-        report = opsbus.contingencies(case, write_known=known, workers=2)
-        overloading = (
-            outage.id
-            for outage in report.contingencies
-            if outage.outcome == "solved" and outage.id.startswith("branch")
-            if any(one.kind == "overload" for one in outage.violations)
-        )
-        asyncio.run(measure(case, known, trips or [next(overloading) for _ in range(3)]))
+        opsbus.contingencies(case, write_known=known, workers=2)
+        asyncio.run(measure(case, known, trips))
 
 
 if __name__ == "__main__":

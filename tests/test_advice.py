@@ -108,6 +108,27 @@ def test_a_cure_stops_where_it_would_bring_a_new_violation(tmp_path):
     }
 
 
+def test_an_outage_that_the_first_run_left_out_is_not_harmed(tmp_path):
+    network = opsbus.read_case(chain(tmp_path, far_rating=70))
+    effort = Effort(max_actions=10, telling=frozenset({"branch.1", "branch.2"}))
+    plan = solve_redispatch(network, network.point, Criteria("meshed"), "moves", effort)
+    found = {unit.id: unit.delta_mw for unit in plan.setpoints()}
+    assert found == pytest.approx({1: -20, 2: 20}, abs=0.1)
+    assert len(plan.after.outages) == 4
+
+
+@pytest.mark.parametrize("most_mvar", [22, 43])
+def test_a_voltage_set_point_is_one_that_the_unit_can_hold(tmp_path, most_mvar):
+    # Bus 2 needs 0.03 pu more, which takes about 60 Mvar from the unit at bus 3.
+    buses = [bus(1, SLACK, band=(1, 1)), bus(2, band=(1.03, 1.1)), bus(3, PV), bus(4)]
+    gens = [gen(1), gen(3, p_range=(0, 0), q_range=(-50, most_mvar))]
+    lines = [line(1, 2, 0.05), line(2, 3, 0.05), line(1, 4), line(1, 4)]
+    path = grids.write(tmp_path, buses, gens, lines)
+    (unit,) = advise(path).setpoints
+    # It sends V (V - 1) / 0.1 pu of Mvar: 22 at 1.0215 pu, and 43 at 1.0413.
+    assert unit.vm_pu == pytest.approx({22: 1.02, 43: 1.04}[most_mvar])
+
+
 def test_no_advice_is_given_if_it_would_worsen_a_violation(tmp_path):
     report = advise(chain(tmp_path, far_rating=45))
     assert report.setpoints == []

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from pypower.idx_brch import BR_STATUS, TAP
 from pypower.idx_bus import PD, QD, VA, VM
-from pypower.idx_gen import GEN_STATUS, PG, QG
+from pypower.idx_gen import GEN_STATUS, PG, QG, VG
 
 import grids
 import opsbus
@@ -58,6 +58,19 @@ def test_given_outputs_reveal_the_load_at_their_bus(tmp_path):
     }
     point = apply_state(live(path), state(solved, **outputs)).point
     assert (point.load_p[1] * 100, point.gen_p[2] * 100) == pytest.approx((33, 20))
+
+
+@pytest.mark.parametrize(("most_mvar", "q_limits"), [(20, True), (20, False), (200, True)])
+def test_a_unit_at_its_mvar_limit_keeps_its_set_point(tmp_path, most_mvar, q_limits):
+    buses = [grids.bus(1, grids.SLACK), grids.bus(2, grids.PV, 50, 30)]
+    gens = [grids.gen(1), grids.gen(2, vm=1.05, q_range=(-20, most_mvar))]
+    path = grids.write(tmp_path, buses, gens, [grids.line(1, 2)])
+    case = oracle.load(path)
+    case["gen"][1, VG] = 1.04
+    solved = oracle.power_flow(case, q_limits=True)
+    point = apply_state(live(path), state(solved), q_limits=q_limits).point
+    expected = 1.05 if most_mvar == 20 and q_limits else solved["bus"][1, VM]
+    assert point.gen_vm[1] == pytest.approx(expected)
 
 
 def test_a_bus_with_neither_load_nor_unit_stays_at_zero():

@@ -218,7 +218,7 @@ class ContingencyResult(Result, kw_only=True):
     diverged: list[str] = []
     telling: Annotated[
         list[str] | None,
-        Meta(description="For advice: the insecure outages and each element's worst; nil if many"),
+        Meta(description="For advice: the insecure outages and the nearest to it; nil if many"),
     ] = None
     unconfirmed: Unconfirmed = []
     lingering: Lingering = []

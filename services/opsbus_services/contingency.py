@@ -6,7 +6,7 @@ import msgspec
 import numpy as np
 
 from opsbus.analysis.contingency.assessment import Assessment
-from opsbus.analysis.contingency.study import assess
+from opsbus.analysis.contingency.study import assess, watch_for
 from opsbus.analysis.powerflow.solve import PowerFlow
 from opsbus.bus.columns import criteria_at, point_of
 from opsbus.bus.outputs import MOST_LISTED, ContingencyResult, PowerFlowResult
@@ -16,6 +16,7 @@ from opsbus.runtime.service import Context
 from opsbus.runtime.solver import Follower, timed
 
 WORST_OUTAGES, VIOLATIONS_EACH = 50, 100
+NEAR_FOR_ADVICE = 0.05  # of a limit's scale: a redispatch may well push these past it
 
 
 class ContingencyService(Follower):
@@ -38,20 +39,19 @@ class ContingencyService(Follower):
         base = PowerFlow.at(self.network, point_of(self.network, flow))
         near = self.settings.near
         criteria = criteria_at(self.criteria, flow)
+        watch = watch_for(base, criteria, NEAR_FOR_ADVICE)
+        watch[list(self.watched)] = near
         assessment, outcome = timed(
             lambda: assess(
-                base,
-                criteria,
-                executor=self.pool,
-                watch=near,
-                watched=self.watched,
-                earlier=self.last,
+                base, criteria, executor=self.pool, watch=tuple(watch.tolist()), earlier=self.last
             )
         )
         self.last = assessment
         if not assessment:
             return ContingencyResult(**outcome)
         threats, breaches = assessment.threats(MOST_LISTED), assessment.outcomes.breaches
+        is_violated = assessment.limits.violated(breaches["element"], breaches["value"])
+        breaches = breaches.compress(is_violated | np.isin(breaches["element"], self.watched))
         close = assessment.limits.accepted.near(breaches["element"], breaches["value"], near)
         caused = [threat.violation for threat in threats if not threat.violation.existing]
         names = [*close, *(one.element for one in caused if one.kind in KINDS)]

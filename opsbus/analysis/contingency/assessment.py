@@ -18,6 +18,7 @@ from opsbus.grid.limits import RATING_TOLERANCE, Limits
 from opsbus.grid.outages import Criteria, Outage
 
 PAST_ANY_OVERLOAD = 1e3  # so that imbalances rank next after divergence
+TELLING_EACH = 3  # outages for each element, as a redispatch can change which is its worst
 
 
 @dataclass(frozen=True, eq=False)
@@ -148,14 +149,11 @@ class Assessment:
         return bool(intact or not self.known.all() or len(self.newly_diverged))
 
     def telling_outages(self) -> Ints:
-        """The insecure, each recorded element's worst, and any that solve against expectation."""
+        """The insecure, each element's worst few, and any that solve against expectation."""
         breaches = self.outcomes.breaches
         elements = breaches["element"]
         excess = self.limits.excess(elements, breaches["value"])
-        highest = np.full(len(self.limits.high), -np.inf)
-        np.maximum.at(highest, elements, excess)
-        worst = np.flatnonzero(excess == highest[elements])
-        worst = worst[np.unique(elements[worst], return_index=True)[1]]
+        worst = worst_of_each(elements, excess, TELLING_EACH)
         imbalanced = self.outcomes.imbalances["outage"]
         known = np.flatnonzero(
             [one.id in self.criteria.monitoring.diverging for one in self.outages]
@@ -250,3 +248,17 @@ class Assessment:
         return self.limits.as_violations(
             violated["element"], violated["value"], self.existing[which]
         )
+
+
+def worst_of_each(groups: Ints, excess: Floats, count: int) -> Ints:
+    """The places of each group's largest few, the largest first."""
+    left = excess.copy()
+    found = []
+    for _ in range(count):
+        highest = np.full(groups.max(initial=0) + 1, -np.inf)
+        np.maximum.at(highest, groups, left)
+        places = np.flatnonzero((left == highest[groups]) & (left > -np.inf))
+        places = places[np.unique(groups[places], return_index=True)[1]]
+        found.append(places[np.argsort(-left[places], kind="stable")])
+        left[places] = -np.inf
+    return np.concatenate(found)

@@ -13,9 +13,9 @@ from opsbus.analysis.contingency.outcomes import Outcomes
 from opsbus.analysis.powerflow.layout import layout_of
 from opsbus.analysis.powerflow.solve import PowerFlow
 from opsbus.analysis.resident import held
-from opsbus.arrays import Ints
+from opsbus.arrays import Floats, Ints
 from opsbus.grid.columns import digest
-from opsbus.grid.limits import RATING_TOLERANCE, Limits
+from opsbus.grid.limits import RATING_TOLERANCE
 from opsbus.grid.network import Network, OperatingPoint
 from opsbus.grid.outages import Criteria, Outage, OutageList, list_outages
 from opsbus.grid.topology import Topology
@@ -32,14 +32,13 @@ def assess(
     *,
     executor: Executor | None = None,
     watch: Watch = -RATING_TOLERANCE,
-    watched: tuple[int, ...] | None = None,
     progress: Callable[[int, int], None] = lambda done, total: None,
     earlier: Assessment | None = None,
 ) -> Assessment:
     """Solve every outage. An executor's workers must hold the network (see `resident`).
 
-    Elements within `watch` of a limit, as a fraction of its scale, are recorded too: the
-    `watched`, or else any. An `earlier` run of the same outages shows which are hard.
+    Elements within `watch` of a limit, as a fraction of its scale, are recorded too.
+    An `earlier` run of the same outages shows which are hard.
     """
     outages, numbers = plan_jobs(base.topology, criteria.outages)
     limits = criteria.limits(base.network)
@@ -48,14 +47,14 @@ def assess(
 
     results: Iterable[Outcomes]
     if executor is None:
-        solver = BatchSolver(base, _recording(limits, watch, watched), criteria)
+        solver = BatchSolver(base, limits.tightened(np.array(watch)), criteria)
         results = map(solver.solve, (picked(outages, part) for part in numbers), numbers, steps)
     else:
         # A worker can make a standard list for itself, sooner than it could be sent.
         is_standard = isinstance(criteria.outages, str)
         rules = criteria if is_standard else replace(criteria, outages=())
         jobs = [None if is_standard else picked(outages, part) for part in numbers]
-        remote = _RemoteBase(base.network.id, digest(base.point), rules, watch, watched, base.point)
+        remote = _RemoteBase(base.network.id, digest(base.point), rules, watch, base.point)
         results = executor.map(remote.solve, jobs, numbers, steps)
     parts = []
     for part in results:
@@ -64,10 +63,11 @@ def assess(
     return Assessment(base, criteria, limits, outages, Outcomes.joined(parts))
 
 
-def _recording(limits: Limits, watch: Watch, watched: tuple[int, ...] | None) -> Limits:
-    fractions = np.full(len(limits.high), -RATING_TOLERANCE)
-    fractions[slice(None) if watched is None else list(watched)] = watch
-    return limits.tightened(fractions)
+def watch_for(flow: PowerFlow, criteria: Criteria, widest: float) -> Floats:
+    """By element: how near its limit a value is recorded. Only outages that move it are."""
+    limits = criteria.limits(flow.network)
+    room = -limits.excess(slice(None), limits.values(flow))
+    return (room / 2).clip(-RATING_TOLERANCE, widest)
 
 
 def picked(outages: list[Outage], numbers: Ints) -> list[Outage]:
@@ -101,7 +101,6 @@ class _RemoteBase:
     point_digest: str
     rules: Criteria
     watch: Watch
-    watched: tuple[int, ...] | None
     point: OperatingPoint = field(compare=False)
 
     def solve(self, outages: list[Outage] | None, numbers: Ints, steps: Ints | None) -> Outcomes:
@@ -113,5 +112,5 @@ class _RemoteBase:
 @lru_cache(maxsize=1)
 def _solver_for(remote: _RemoteBase) -> BatchSolver:
     network, rules = held(remote.model), remote.rules
-    limits = _recording(rules.limits(network), remote.watch, remote.watched)
+    limits = rules.limits(network).tightened(np.array(remote.watch))
     return BatchSolver(PowerFlow.at(network, remote.point), limits, rules)

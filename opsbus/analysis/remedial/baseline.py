@@ -9,22 +9,13 @@ from functools import cached_property
 
 import numpy as np
 
-from opsbus.analysis.contingency.assessment import Assessment
+from opsbus.analysis.contingency.assessment import TELLING_EACH, Assessment, worst_of_each
 from opsbus.analysis.powerflow.solve import PowerFlow
 from opsbus.arrays import Bools, Floats, Ints
 from opsbus.grid.limits import RATING_TOLERANCE, Limits, margins_for
-from opsbus.grid.outages import Criteria
 
 INTACT = -1  # in place of an outage's number
-WIDEST_WATCH = 0.15
 MOST_RESCUED = 10  # outages that diverge; with more, no move is spent on any
-
-
-def watch_for(flow: PowerFlow, criteria: Criteria) -> Floats:
-    """By element: how near its limit a value is recorded. Only outages that move it do."""
-    limits = criteria.limits(flow.network)
-    room = -limits.excess(slice(None), limits.values(flow))
-    return (room / 2).clip(-RATING_TOLERANCE, WIDEST_WATCH)
 
 
 @dataclass(frozen=True, eq=False)
@@ -134,19 +125,5 @@ class Baseline:
     def telling(self) -> tuple[Ints, Floats]:
         """The keys and excesses of each element's worst few outages."""
         keys, _, excess = self.trial.records
-        worst = worst_of_each(keys[self.size :] % self.size, excess[self.size :], 3)
+        worst = worst_of_each(keys[self.size :] % self.size, excess[self.size :], TELLING_EACH)
         return keys[self.size :][worst], excess[self.size :][worst]
-
-
-def worst_of_each(groups: Ints, excess: Floats, count: int) -> Ints:
-    """The places of each group's largest few, the largest first."""
-    left = excess.copy()
-    found = []
-    for _ in range(count):
-        highest = np.full(groups.max(initial=0) + 1, -np.inf)
-        np.maximum.at(highest, groups, left)
-        places = np.flatnonzero((left == highest[groups]) & (left > -np.inf))
-        places = places[np.unique(groups[places], return_index=True)[1]]
-        found.append(places[np.argsort(-left[places], kind="stable")])
-        left[places] = -np.inf
-    return np.concatenate(found)

@@ -12,9 +12,10 @@ from itertools import chain
 import numpy as np
 
 from opsbus.analysis.contingency.aftermath import Aftermath
+from opsbus.analysis.contingency.assessment import worst_of_each
 from opsbus.analysis.redispatch.cuts import PART_OUTAGES, linearise_after
 from opsbus.analysis.redispatch.sensitivities import Adjoint
-from opsbus.analysis.remedial.baseline import INTACT, Baseline, Trial, worst_of_each
+from opsbus.analysis.remedial.baseline import INTACT, Baseline, Trial
 from opsbus.analysis.remedial.constraint import LEAST_MARGIN, Constraint
 from opsbus.analysis.remedial.remedies import Remedies
 from opsbus.arrays import Floats, Ints

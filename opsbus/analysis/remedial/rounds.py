@@ -114,7 +114,7 @@ class Rounds:
                     whole_runs += 1
                     is_exact &= not self.learn(trial, is_rescuing=False)
                 if self.is_harmless(plan, trial):
-                    is_final = is_exact or (self.is_whole(trial) and trial.assessment.secure)
+                    is_final = is_exact or trial.assessment.secure
                     found = Candidate(plan if is_final else replace(plan, is_partial=True), trial)
                     if is_final or will_do:
                         break

@@ -34,8 +34,10 @@ def best_plan(rounds: Rounds) -> Candidate | None:
 def _by_drafts(rounds: Rounds) -> Candidate | None:
     """A plan of few actions goes through its stages on the shortlist, and the whole list once."""
     passed: list[Candidate] = []
+    harmful = None
     for _ in range(MOST_DRAFTS):
-        draft = _in_stages(rounds, in_full=False)
+        mended = harmful and rounds.settled(harmful.plan, rounds.start, 0, in_full=False)
+        draft = mended or _in_stages(rounds, in_full=False)
         if not draft:
             break
         if rounds.is_whole(draft.trial):
@@ -44,7 +46,8 @@ def _by_drafts(rounds: Rounds) -> Candidate | None:
         rounds.move_to(draft.plan.moves)
         trial = rounds.verifier.in_full(rounds.intact.flow, rounds.constraints)
         has_surprised = rounds.learn(trial, is_rescuing=False) and not trial.assessment.secure
-        if rounds.is_harmless(draft.plan, trial):
+        harmful = None if rounds.is_harmless(draft.plan, trial) else draft
+        if not harmful:
             passed.append(Candidate(draft.plan, trial))
             if draft.plan.is_partial or rounds.is_late or not has_surprised:
                 break

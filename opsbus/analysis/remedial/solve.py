@@ -6,10 +6,10 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from opsbus.analysis.contingency.assessment import Assessment
-from opsbus.analysis.contingency.study import assess, plan_jobs
+from opsbus.analysis.contingency.study import assess, plan_jobs, watch_for
 from opsbus.analysis.powerflow.solve import PowerFlow
 from opsbus.analysis.redispatch.effort import MIN_MOVE_MW, Effort
-from opsbus.analysis.remedial.baseline import INTACT, Baseline, Trial, watch_for
+from opsbus.analysis.remedial.baseline import INTACT, Baseline, Trial
 from opsbus.analysis.remedial.reasons import harm_in_words, next_actions, obstacles, reliefs
 from opsbus.analysis.remedial.remedies import Remedies, UnitOutputs, VoltageSetpoints
 from opsbus.analysis.remedial.rounds import Rounds
@@ -18,6 +18,8 @@ from opsbus.arrays import Floats
 from opsbus.grid.findings import NextActions, Obstacle, Relief, UnitSetpoint
 from opsbus.grid.network import OperatingPoint
 from opsbus.grid.outages import Criteria
+
+WIDEST_WATCH = 0.15
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +50,7 @@ def find_actions(
     listed = tuple(outages[k] for k in numbers.tolist())
     first = criteria if len(listed) == len(outages) else replace(criteria, outages=listed)
     flow = start or origin
-    watch = tuple(watch_for(flow, criteria).tolist())
+    watch = tuple(watch_for(flow, criteria, WIDEST_WATCH).tolist())
     before = Trial(assess(flow, first, executor=effort.executor, watch=watch), numbers)
     if not before.assessment.needs_redispatch:
         whole = (

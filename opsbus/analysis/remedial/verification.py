@@ -15,6 +15,8 @@ from opsbus.grid.limits import RATING_TOLERANCE
 from opsbus.grid.outages import Criteria, Outage
 
 MOST_RECORDED = 1000  # outages, for which every constrained element is recorded whatever its value
+MOST_GROWN = 200  # outages, which are tried because their branch carries more than it did
+LEAST_GROWTH = 0.02  # of that branch's rating
 
 
 class Verifier:
@@ -52,10 +54,22 @@ class Verifier:
         reach = 2 * change[elements] + np.where(elements < count, lost, 0)
         may_matter = excess + reach / limits.scale[elements] > -baseline.margin[elements]
         may_matter &= reach > RATING_TOLERANCE / 4 * limits.scale[elements]
-        listed = {*outages[may_matter].tolist(), *self.surprises}
+        listed = {*outages[may_matter].tolist(), *self.surprises, *self._grown(flow).tolist()}
         listed |= {one.outage for one in constraints}
         numbers = np.array(sorted(listed - {INTACT}), int)
         return numbers if 2 * len(numbers) < len(self.outages) else np.arange(len(self.outages))
+
+    def _grown(self, flow: PowerFlow) -> Ints:
+        """Where the baseline is of a few outages, it cannot tell which of the rest are near."""
+        before = self.baseline.trial
+        left_out = np.setdiff1d(np.arange(len(self.outages)), before.numbers)
+        scale = before.limits(0).scale[: len(flow.network.branches)]
+        by_branch = ((abs(flow.flows[0]) - abs(before.flow.flows[0])) / scale).tolist()
+        growth = np.array(
+            [sum(by_branch[k] for k in self.outages[one].branches) for one in left_out.tolist()]
+        )
+        largest = np.argsort(-growth, kind="stable")[:MOST_GROWN]
+        return left_out[largest[growth[largest] > LEAST_GROWTH]]
 
     def _run(self, flow: PowerFlow, numbers: Ints, constraints: Iterable[Constraint]) -> Trial:
         is_whole = len(numbers) == len(self.outages)

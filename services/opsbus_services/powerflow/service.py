@@ -5,7 +5,7 @@ import time
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from dataclasses import replace
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 import msgspec
@@ -37,12 +37,7 @@ from opsbus_services.powerflow.updates import apply_generation, apply_load, appl
 
 UNSOLVED_ERROR_PU = 1.0  # stands for the error of a state that has no solution
 RATINGS_PULSE_S = 0.1
-UPDATES: dict[type[Input], Callable[[LiveGrid, Any], LiveGrid]] = {
-    Load: apply_load,
-    Generation: apply_generation,
-    State: apply_state,
-}
-TAKEN: list[type[Input]] = [*UPDATES, Rating]
+TAKEN: list[type[Input]] = [Load, Generation, State, Rating]
 
 Solution = tuple[PowerFlowResult, OperatingPoint | None]
 
@@ -56,6 +51,11 @@ class PowerFlowService(Solver[Output]):
         self.intake: Intake = Intake(
             self, {TOPIC_OF[kind]: kind for kind in TAKEN}, self._merge, self.jobs.put
         )
+        self.updates: dict[type[Input], Callable[[LiveGrid, Any], LiveGrid]] = {
+            Load: apply_load,
+            Generation: apply_generation,
+            State: partial(apply_state, q_limits=self.criteria.q_limits),
+        }
         self.last_state: State | None = None
         self.noise: Noise | None = None
         self.judge = IntactJudge(self.settings.deadband_hold_s)
@@ -112,7 +112,7 @@ class PowerFlowService(Solver[Output]):
             if self.ratings.in_force != before:
                 self._judge_again()
             return
-        self.grid = UPDATES[type(message)](self.grid, message)
+        self.grid = self.updates[type(message)](self.grid, message)
         if isinstance(message, State):
             self.last_state = message
             self.noise = message.noise

@@ -18,6 +18,7 @@ from opsbus.grid.topology import Topology, find_topology
 from opsbus_services.powerflow.checks import check_range, column, positions, required_column
 
 PLAUSIBLE_PU = (0.0, 2.0)  # for voltages and tap ratios; it catches kV and per cent
+AT_A_LIMIT = 1e-4  # per unit of reactive power
 
 
 def apply_load(grid: LiveGrid, message: Load) -> LiveGrid:
@@ -41,7 +42,7 @@ def apply_generation(grid: LiveGrid, message: Generation) -> LiveGrid:
     return grid.with_outputs(units[running], p_mw[running] / grid.network.base_mva, vm)
 
 
-def apply_state(grid: LiveGrid, message: State) -> LiveGrid:
+def apply_state(grid: LiveGrid, message: State, *, q_limits: bool = True) -> LiveGrid:
     network, base = grid.network, grid.network.base_mva
     vm, va = (required_column(message, field, "bus") for field in ("vm_pu", "va_deg"))
     buses, units = (
@@ -75,11 +76,23 @@ def apply_state(grid: LiveGrid, message: State) -> LiveGrid:
 
     load_p, gen_p = balanced(injection.real, last_load.real, "load_p_mw", "gen_p_mw")
     load_q, gen_q = balanced(injection.imag, last_load.imag, "load_q_mvar", "gen_q_mvar")
-    point = replace(
-        point, gen_p=gen_p, gen_q=gen_q, gen_vm=topology.setpoints_at(point.vm, point.gen_vm)
-    )
+    point = replace(point, gen_p=gen_p, gen_q=gen_q)
+    gen_vm = topology.setpoints_at(point.vm, point.gen_vm)
+    if q_limits and not message.noise:  # noise would take a unit on and off its limit
+        gen_vm = np.where(_falls_short(topology, point), point.gen_vm, gen_vm)
+    point = replace(point, gen_vm=gen_vm)
     point = with_drawn_load(network, point, load_p, load_q)
     return LiveGrid.at(topology, point, reported_online=reported.gen_online)
+
+
+def _falls_short(topology: Topology, point: OperatingPoint) -> Bools:
+    """By unit: it and its partners are at a Mvar limit, so the voltage is not their set-point."""
+    q_min, q_max = topology.reactive_range
+    bus = topology.held_bus
+    limit = np.where(point.vm[bus] < point.gen_vm, q_max, q_min)
+    has_room = topology.holds_setpoint & (abs(point.gen_q - limit) > AT_A_LIMIT)
+    is_held = np.bincount(bus[has_room], minlength=len(point.vm)) > 0
+    return np.asarray(topology.holds_setpoint & ~is_held[bus])
 
 
 def net_injections(topology: Topology, point: OperatingPoint) -> Complexes:
