@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from pypower.idx_brch import RATE_A
+from pypower.idx_brch import BR_STATUS, RATE_A
 from pypower.idx_bus import BUS_TYPE, VM, VMAX, VMIN
 from pypower.idx_gen import PG, VG
 
@@ -127,6 +127,20 @@ def test_a_voltage_set_point_is_one_that_the_unit_can_hold(tmp_path, most_mvar):
     (unit,) = advise(path).setpoints
     # It sends V (V - 1) / 0.1 pu of Mvar: 22 at 1.0215 pu, and 43 at 1.0413.
     assert unit.vm_pu == pytest.approx({22: 1.02, 43: 1.04}[most_mvar])
+
+
+def test_a_cure_holds_even_if_the_slack_takes_all_the_new_losses(tmp_path):
+    buses = [bus(1, SLACK), bus(2, PV, 150), bus(3, PV)]
+    lines = [line(1, 2, 0.1, r=0.05, rates=rated(100))] * 2 + [line(3, 1, X)]
+    gens = [gen(1, 20, p_range=(20, 20)), gen(2), gen(3, 136, p_range=(0, 140))]
+    path = grids.write(tmp_path, buses, gens, lines)
+    report = advise(path)
+    assert report.secure
+    after = oracle.load(path)
+    for unit in report.setpoints:
+        after["gen"][unit.id - 1, [PG, VG]] = unit.p_mw, unit.vm_pu
+    after["branch"][0, BR_STATUS] = 0
+    assert 98 < oracle.max_loading_pct(oracle.power_flow(after)) < 100.1
 
 
 def test_no_advice_is_given_if_it_would_worsen_a_violation(tmp_path):

@@ -26,6 +26,7 @@ class Constraint:
     value: complex  # S₀
     slopes: Complexes  # J
     facings: list[complex]  # of the tangents
+    spread: float = 0.0  # the part of its margin that allows for who takes up the losses
     offset: float = 0.0  # the excess is |S| + offset + bend·x
     bend: Floats | float = 0.0
     is_of_part_outage: bool = False

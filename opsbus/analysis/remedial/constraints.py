@@ -84,7 +84,7 @@ class Constraints:
             is_poor_lately = error > POOR_PREDICTION * abs(predicted - constraint.last_seen)
             matters = max(predicted, excess) > min(constraint.most, 0) - LEAST_MARGIN
             key = constraint.outage * trial.size + constraint.element
-            if matters and (is_poor_overall or is_poor_lately):
+            if constraint.spread or (matters and (is_poor_overall or is_poor_lately)):
                 stale.append(key)
             if matters and is_poor_overall and np.isfinite(constraint.most):
                 kept = replace(constraint, facings=[*constraint.facings])
@@ -130,11 +130,31 @@ class Constraints:
                 if not after:
                     continue
                 found = after
+            spread = self._spread(trial, outage, *found)
             for place in np.flatnonzero(outages == outage).tolist():
                 pair = outage, int(elements[place])
-                constraint = self._constraint(trial, moves, *found, *pair, float(before[place]))
+                constraint = self._constraint(
+                    trial, moves, *found, *pair, float(before[place]), float(spread[pair[1]])
+                )
                 if constraint:
                     self.by_key[int(keys[place])] = constraint
+
+    def _spread(self, trial: Trial, outage: int, aftermath: Aftermath, after: Adjoint) -> Floats:
+        """By element: how much worse it is if the slack passes none of the new losses on.
+
+        Who takes them up is an assumption, and a cure should not rest on it.
+        """
+        base = trial.flow
+        others = ~base.topology.slack_units
+        has_passed_on = (after.flow.point.gen_p != aftermath.gen_p)[others].any()
+        if has_passed_on and aftermath.gen_p is base.point.gen_p:
+            criteria = replace(self.criteria, unlimited_slack=True)
+            if alone := linearise_after(base, self.outages[outage], criteria):
+                limits = trial.limits(outage)
+                change = limits.values(alone[1].flow) - limits.values(after.flow)
+                is_a_flow = np.arange(trial.size) < len(base.network.branches)
+                return np.asarray(np.nan_to_num(change).clip(min=0) * is_a_flow / limits.scale)
+        return np.zeros(trial.size)
 
     def lead_towards_a_solution(self, diverged: Ints, trial: Trial, moves: Floats) -> None:
         """Part of an outage that diverges shows which limits give way first."""
@@ -182,6 +202,7 @@ class Constraints:
         outage: int,
         element: int,
         before: float,
+        spread: float = 0.0,
     ) -> Constraint | None:
         limits = trial.limits(outage)
         value, terms = after.of_element(limits, element)
@@ -195,7 +216,7 @@ class Constraints:
         slopes = slopes / limits.scale[element]
         at_zero = complex(value / limits.scale[element] - slopes @ moves)
 
-        margin = max(self.baseline.margin[element], LEAST_MARGIN)
+        margin = max(self.baseline.margin[element], LEAST_MARGIN + spread)
         needs_cure = self.baseline.needs_cure(np.array([element]), np.array([before]))[0]
         # Half the tolerance is allowed, or no move at all would leave every violation untouched.
         most = before + LEAST_MARGIN if before > RATING_TOLERANCE else max(before, -margin)
@@ -203,7 +224,7 @@ class Constraints:
             most = LEAST_MARGIN
         bounds = -margin if needs_cure else None, most
         constraint = Constraint(
-            outage, element, side, *bounds, is_a_flow, at_zero, slopes, [facing]
+            outage, element, side, *bounds, is_a_flow, at_zero, slopes, [facing], spread
         )
         if earlier := self.by_key.get(outage * trial.size + element):
             constraint.facings += earlier.facings[-KEPT_TANGENTS:] * is_a_flow

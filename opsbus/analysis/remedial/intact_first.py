@@ -6,7 +6,7 @@ import numpy as np
 
 from opsbus.analysis.remedial.constraints import Constraints
 from opsbus.analysis.remedial.planning import Plan
-from opsbus.analysis.remedial.rounds import MOST_ROUNDS, Candidate, Rounds
+from opsbus.analysis.remedial.rounds import MOST_ROUNDS, PATIENT_ROUNDS, Candidate, Rounds
 from opsbus.errors import NoSolutionError
 
 
@@ -15,7 +15,7 @@ def needs_only_more_actions(rounds: Rounds, best: Candidate | None) -> bool:
     if not (best and rounds.merit.cures_the_intact_grid(best.trial)):
         return False
     rounds.move_to(rounds.start)
-    return best.plan.does_harm or rounds.is_late or not rounds.planner().needs_harm()
+    return best.plan.does_harm or not rounds.planner().needs_harm()
 
 
 def cure_at_a_cost(rounds: Rounds, left: int) -> Candidate | None:
@@ -51,8 +51,13 @@ def _heedless_of_outages(rounds: Rounds, left: int) -> Plan | None:
     constraints = rounds.constraints
     rounds.move_to(rounds.start)
     constraints.learn(rounds.intact_trial(), rounds.moves, rounds.intact)
-    for _ in range(MOST_ROUNDS):
-        plan = rounds.planner(rounds.ranges.near(rounds.moves)).choose(rounds.most, rounds.most)
+    plan = None
+    for number in range(MOST_ROUNDS):
+        planner = rounds.planner(rounds.ranges.near(rounds.moves))
+        if plan and number >= PATIENT_ROUNDS:
+            plan = planner.mend(plan, rounds.most)
+        else:
+            plan = planner.choose(rounds.most, rounds.most)
         if rounds.add_rows(plan.moves):
             continue
         has_settled = np.allclose(plan.moves, rounds.moves, atol=1e-3)

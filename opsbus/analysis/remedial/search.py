@@ -25,7 +25,7 @@ def best_plan(rounds: Rounds) -> Candidate | None:
     else:
         best = _in_stages(rounds, in_full=True)
     left = rounds.merit.count_now((best or rounds.baseline).trial)
-    if left and not needs_only_more_actions(rounds, best):
+    if left and not (best and rounds.is_late) and not needs_only_more_actions(rounds, best):
         best = cure_at_a_cost(rounds, left) or best
     rounds.move_to(best.plan.moves if best else rounds.start)
     return best
