@@ -6,7 +6,6 @@ Each contender has one core. A line stops the run if the two disagree.
 """
 
 import argparse
-import math
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
@@ -132,15 +131,6 @@ def optima(name: str) -> Iterator[Line]:
     yield Line("OPF again", f"pglib {name}", warm, theirs, 10)
 
 
-def redispatch(name: str) -> Iterator[Line]:
-    network = opsbus.read_case(common.case_path(name))
-    parts = common.by_turns(3, partial(opsbus.opf, network), partial(opsbus.contingencies, network))
-    for work, limit_s in (("Redispatch", math.inf), ("Stopped early", 2 * sum(parts))):
-        found = opsbus.redispatch(network, time_limit_s=limit_s)
-        insecure = f"{name}: {found.insecure_before} insecure, then {len(found.uncovered)}"
-        yield Line(work, insecure, found.solve_s, 5 * sum(parts), 1)
-
-
 def workers(name: str) -> Iterator[Line]:
     network = common.solved_case(name)
     run = partial(assess, PowerFlow.at(network, network.point), Criteria("branches", False))
@@ -154,7 +144,6 @@ PARTS = {
     outages: PEGASE,
     power_flows: PEGASE,
     optima: ("1354_pegase", "2000_goc", "2869_pegase"),
-    redispatch: ("case_ACTIVSg2000", "case2869pegase"),
     workers: PEGASE[-1:],
 }
 
