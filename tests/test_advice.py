@@ -15,6 +15,7 @@ from grids import PV, SLACK, bus, gen, line, rated
 from live import hosted, state_of, true_case
 from opsbus.analysis.redispatch.effort import Effort
 from opsbus.analysis.redispatch.solve import solve_redispatch
+from opsbus.analysis.remedial import search
 from opsbus.grid.outages import Criteria
 
 X = 1e-3
@@ -108,7 +109,13 @@ def test_a_cure_stops_where_it_would_bring_a_new_violation(tmp_path):
     }
 
 
-def test_an_outage_that_the_first_run_left_out_is_not_harmed(tmp_path):
+@pytest.fixture(params=["short list", "long list"])
+def either_search(request, monkeypatch):
+    if request.param == "long list":
+        monkeypatch.setattr(search, "LONG_LIST", 0)
+
+
+def test_an_outage_that_the_first_run_left_out_is_not_harmed(tmp_path, either_search):
     network = opsbus.read_case(chain(tmp_path, far_rating=70))
     effort = Effort(max_actions=10, telling=frozenset({"branch.1", "branch.2"}))
     plan = solve_redispatch(network, network.point, Criteria("meshed"), "moves", effort)
@@ -239,7 +246,7 @@ def excesses(case, names):
 
 
 @pytest.mark.parametrize("seed", range(6))
-def test_by_an_independent_solver_nothing_gets_worse(tmp_path, seed):
+def test_by_an_independent_solver_nothing_gets_worse(tmp_path, seed, either_search):
     random = np.random.default_rng(seed)
     network = opsbus.read_case("demo30")
     solved = opsbus.power_flow(network).branches

@@ -14,13 +14,14 @@ from opsbus.analysis.remedial.selection import HANDFUL
 MOST_STAGES = 12
 MOST_FAILURES = 5  # of stages
 MOST_DRAFTS = 3
+LONG_LIST = 5000  # outages. With fewer, each stage can afford the whole list, and ends better
 WORTH_A_STAGE = 1.05  # the gain that it must promise, over that of the stage before
 
 
 def best_plan(rounds: Rounds) -> Candidate | None:
     """None if no harmless plan was found."""
     rounds.learn(rounds.baseline.trial, is_rescuing=True)
-    if rounds.effort.max_actions <= HANDFUL:
+    if rounds.effort.max_actions <= HANDFUL and len(rounds.outages) > LONG_LIST:
         best = _by_drafts(rounds)
     else:
         best = _in_stages(rounds, in_full=True)
