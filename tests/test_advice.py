@@ -16,7 +16,13 @@ from live import hosted, state_of, true_case
 from opsbus.analysis.redispatch.effort import Effort
 from opsbus.analysis.redispatch.solve import solve_redispatch
 from opsbus.analysis.remedial import search
+from opsbus.bus.inputs import Noise
+from opsbus.bus.outputs import ContingencyResult, PowerFlowResult
+from opsbus.grid.findings import Threat, UnitSetpoint, Violation
 from opsbus.grid.outages import Criteria
+from opsbus.grid.topology import find_topology
+from opsbus_services.redispatch.advice import without_noise
+from opsbus_services.redispatch.history import History
 
 X = 1e-3
 
@@ -61,6 +67,32 @@ def test_what_is_new_comes_before_what_is_worse(tmp_path):
     effort = Effort(max_actions=2, new_elements=("branch.1", "branch.2"))
     plan = solve_redispatch(network, network.point, Criteria("meshed"), "moves", effort)
     assert {unit.id for unit in plan.setpoints()} == {1, 2}
+
+
+def test_after_a_switching_the_search_waits_to_learn_what_is_new():
+    def verdict(switching, *elements):
+        violations = (Violation("overload", element, 110, 100) for element in elements)
+        threats = [Threat("branch.9", violation) for violation in violations]
+        return ContingencyResult(converged=True, solve_s=0, switching=switching, threats=threats)
+
+    history = History()
+    switched = PowerFlowResult(converged=True, solve_s=0, switching="after")
+    history.take_verdict(verdict("before", "branch.1"))
+    assert history.awaits_verdict(switched)
+    history.take_verdict(verdict("after", "branch.1", "branch.2"))
+    assert not history.awaits_verdict(switched)
+    assert history.new_elements == ("branch.2",)
+
+
+@pytest.mark.parametrize(
+    ("estimated", "turn", "expected"), [(1.002, 0, 1), (1.01, 0, 1.01), (1.002, 0.005, 1.002)]
+)
+def test_noise_is_not_passed_on_as_a_voltage_set_point(tmp_path, estimated, turn, expected):
+    network = opsbus.read_case(star(tmp_path, [110]))
+    noise = Noise(vm_pu=[0.001] * 2, branch_mva=[1] * 2, gen_mw=[1] * 2)
+    unit = UnitSetpoint(2, 2, 10, estimated, 10, turn)
+    (given,) = without_noise([unit], find_topology(network, network.point), noise)
+    assert given.vm_pu == expected
 
 
 @pytest.mark.parametrize(("least", "expected"), [(None, 1), (5, 5), (0, 0.4)])

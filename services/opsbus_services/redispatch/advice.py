@@ -18,12 +18,14 @@ from opsbus.analysis.redispatch.stabilising import recommend, unstable_faults
 from opsbus.analysis.resident import held
 from opsbus.analysis.stability.study import Stability, assess_stability
 from opsbus.bus.columns import criteria_at, point_of
+from opsbus.bus.inputs import Noise
 from opsbus.bus.outputs import MOST_LISTED, PowerFlowResult, Setpoint
 from opsbus.errors import NoSolutionError
 from opsbus.grid.dynamics import DynamicCriteria
-from opsbus.grid.findings import Effect
+from opsbus.grid.findings import Effect, UnitSetpoint
 from opsbus.grid.loads import after_shedding
 from opsbus.grid.outages import Criteria
+from opsbus.grid.topology import Topology
 from opsbus.runtime.evidence import Sigmas
 from opsbus.runtime.kinds import NETWORK_LIMITS
 from opsbus_services.redispatch.leftover import NOISE_SIGMAS, Leftover
@@ -72,7 +74,7 @@ def advise(
         cost_of_security=found.cost_of_security,
         cost_of_n1=found.for_outages.cost_of_security,
         cost_of_stability=found.cost_of_stability,
-        setpoints=plan.setpoints(),
+        setpoints=without_noise(plan.setpoints(), plan.before.base.topology, flow.noise),
         caps=found.caps(),
         shedding=found.shedding()[:MOST_LISTED],
         uncovered=left[:MOST_LISTED],
@@ -80,6 +82,24 @@ def advise(
         effects=list(_effects(plan.before, plan.after.base, criteria)),
     )
     return Advice(message, flow.switching, Leftover.of(plan.after, found.stability))
+
+
+def without_noise(
+    setpoints: list[UnitSetpoint], topology: Topology, noise: Noise | None
+) -> list[UnitSetpoint]:
+    """A voltage that is not to change is given as the model's set-point, if noise is all between.
+
+    A plant may dial it in, and an error of 0.0002 pu can drive many Mvar between close units.
+    """
+    if not noise:
+        return setpoints
+    found = []
+    for unit in setpoints:
+        planned = float(topology.network.point.gen_vm[unit.id - 1])
+        sigma = noise.share * noise.vm_pu[topology.held_bus[unit.id - 1]]
+        is_noise = not unit.delta_vm_pu and abs(unit.vm_pu - planned) <= NOISE_SIGMAS * sigma
+        found.append(msgspec.structs.replace(unit, vm_pu=planned) if is_noise else unit)
+    return found
 
 
 def verify_again(

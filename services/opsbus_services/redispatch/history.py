@@ -27,6 +27,10 @@ class History:
         violations = (threat.violation for threat in verdict.threats)
         self._threatened = {one.element for one in violations if one.kind in NETWORK_LIMITS}
 
+    def awaits_verdict(self, flow: PowerFlowResult) -> bool:
+        """After a switching, only a run of the outages tells which threats are new."""
+        return self._switching not in (None, flow.switching)
+
     @property
     def new_elements(self) -> tuple[str, ...]:
         if self._threatened_before is None:

@@ -169,6 +169,8 @@ class RedispatchService(Solver[Result]):
         flow, standing = self.flow, self.standing
         if not (flow and flow.converged and self.is_fresh(flow)):
             return
+        if self.history.awaits_verdict(flow):
+            return
         steady = is_steady(self.verified_at, flow)
         if standing and steady:
             age_s = time.time() - self.verified_when
