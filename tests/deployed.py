@@ -113,6 +113,7 @@ class Site:
         command += ["--tls-cert", self.cert, "--tls-key", self.key, "--protocol", "tls"]
         if role == "scheduler":
             return [*command, "--port", port]
+        command += ["--preload", "opsbus.runtime.cluster_worker"]  # as the manual advises
         return [*command, f"tls://127.0.0.1:{port}", "--nthreads", 1, "--no-nanny"]
 
     def dask_settings(self):

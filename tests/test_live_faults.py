@@ -42,6 +42,7 @@ async def grid(running):
     await running.solved("state", **state_of(true_case()), offline_generators=[])
     sent = await running.send("state", **state_of(true_case()), tap_branch=[11], tap_ratio=[0.9778])
     await running.next("status", source_time=sent, operating_state="normal")
+    await running.next("contingency", source_time=sent)  # the status may rest on the one before
     await eventually(lambda: all(m["status"] == "withdrawn" for m in running.all("setpoint")[-1:]))
     running.seen.clear()
     return running
