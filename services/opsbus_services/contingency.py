@@ -50,8 +50,8 @@ class ContingencyService(Follower):
         if not assessment:
             return ContingencyResult(**outcome)
         threats, breaches = assessment.threats(MOST_LISTED), assessment.outcomes.breaches
-        is_violated = assessment.limits.violated(breaches["element"], breaches["value"])
-        breaches = breaches.compress(is_violated | np.isin(breaches["element"], self.watched))
+        is_watched = np.isin(breaches["element"], self.watched)
+        breaches = breaches.compress(assessment.is_violation | is_watched)
         close = assessment.limits.accepted.near(breaches["element"], breaches["value"], near)
         caused = [threat.violation for threat in threats if not threat.violation.existing]
         names = [*close, *(one.element for one in caused if one.kind in KINDS)]

@@ -49,9 +49,14 @@ class Assessment:
         return np.asarray(abs(value - limit) / np.maximum(abs(value), abs(limit)))
 
     @cached_property
-    def violated(self) -> Records:
+    def is_violation(self) -> Bools:
+        """For each breach: it is past its limit, and not only near it."""
         breaches = self.outcomes.breaches
-        return breaches.compress(self.limits.violated(breaches["element"], breaches["value"]))
+        return self.limits.violated(breaches["element"], breaches["value"])
+
+    @cached_property
+    def violated(self) -> Records:
+        return self.outcomes.breaches.compress(self.is_violation)
 
     @cached_property
     def excess(self) -> Floats:
@@ -155,9 +160,7 @@ class Assessment:
         excess = self.limits.excess(elements, breaches["value"])
         worst = worst_of_each(elements, excess, TELLING_EACH)
         imbalanced = self.outcomes.imbalances["outage"]
-        known = np.flatnonzero(
-            [one.id in self.criteria.monitoring.diverging for one in self.outages]
-        )
+        known = known_to_diverge(self.outages, self.criteria)
         rescued = np.setdiff1d(known, self.diverged)
         found = np.flatnonzero(self.severity), rescued, imbalanced, breaches["outage"][worst]
         return np.setdiff1d(np.concatenate(found), np.intersect1d(known, self.diverged))
@@ -248,6 +251,10 @@ class Assessment:
         return self.limits.as_violations(
             violated["element"], violated["value"], self.existing[which]
         )
+
+
+def known_to_diverge(outages: list[Outage], criteria: Criteria) -> Ints:
+    return np.flatnonzero([one.id in criteria.monitoring.diverging for one in outages])
 
 
 def worst_of_each(groups: Ints, excess: Floats, count: int) -> Ints:

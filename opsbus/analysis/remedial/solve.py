@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from opsbus.analysis.contingency.assessment import Assessment
+from opsbus.analysis.contingency.assessment import Assessment, known_to_diverge
 from opsbus.analysis.contingency.study import assess, plan_jobs, watch_for
 from opsbus.analysis.powerflow.solve import PowerFlow
 from opsbus.analysis.redispatch.effort import MIN_MOVE_MW, Effort
@@ -64,7 +64,7 @@ def find_actions(
     least_move = least_mw / origin.network.base_mva
     outputs = UnitOutputs(origin, max(least_move, 1e-4), caps, effort.accepted)
     remedies = Remedies(outputs, VoltageSetpoints(origin, effort.accepted))
-    diverging = np.flatnonzero([one.id in criteria.monitoring.diverging for one in outages])
+    diverging = known_to_diverge(outages, criteria)
     baseline = Baseline(before, effort.margin, np.array(effort.noise or 0.0), diverging)
     rounds = Rounds(baseline, remedies, outages, criteria, effort)
     best = best_plan(rounds)
